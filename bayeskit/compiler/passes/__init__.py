@@ -1,0 +1,31 @@
+"""Rewrites of a graph that keep its posterior and make it cheaper to sample.
+
+A pass is a function from a graph, and the data if there are any, to a graph. It returns the
+same object when it has nothing to do.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from bayeskit.compiler.passes.levels import compute_by_level
+from bayeskit.compiler.passes.links import fuse_links
+from bayeskit.compiler.passes.softplus import soften_bounds
+from bayeskit.language.dataset import Dataset
+from bayeskit.language.graph import Graph
+
+PASSES: dict[str, Callable[[Graph, Dataset | None], Graph]] = {
+    "parameters near zero sampled through a softplus": soften_bounds,
+    "link functions fused into densities": fuse_links,
+    "work shared by a level's rows done once": compute_by_level,
+}
+
+
+def optimise(graph: Graph, data: Dataset | None = None) -> Graph:
+    """The graph after every pass, with those that changed it listed."""
+    for description, rewrite in PASSES.items():
+        changed = rewrite(graph, data)
+        if changed is not graph:
+            graph = replace(changed, passes=(*graph.passes, description))
+    return graph

@@ -1,0 +1,39 @@
+"""Positive parameters sampled through a softplus, where the model asks for it.
+
+Stan samples the logarithm of a positive parameter. When the posterior reaches down to zero,
+that stretches it into a long tail and bends straight ridges. A softplus is linear above a
+chosen knee, and logarithmic only below it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from bayeskit.language import functions as fn
+from bayeskit.language.dataset import Dataset
+from bayeskit.language.distributions.continuous import Flat
+from bayeskit.language.expressions import Expr
+from bayeskit.language.graph import Graph, Variable
+from bayeskit.language.nodes import number
+
+
+def soften_bounds(graph: Graph, _: Dataset | None) -> Graph:
+    def softened(item: Variable) -> list[Variable]:
+        lower, upper = item.bounds()
+        if item.knee is None or number(lower) != 0 or upper is not None:
+            return [item]
+        scaled = Expr(item.node) / item.knee
+        origin = scaled + fn.log(-fn.expm1(-scaled))
+        name = graph.unused_name(f"{item.name}_free")
+        free = Variable(
+            name, "parameter", item.shape, Flat, value=origin._node, reported=False, doc=f"gives {item.name}"
+        )
+        value, jacobian = item.knee * fn.log1p_exp(Expr(free.node)), -fn.log1p_exp(-Expr(free.node))
+        return [
+            free,
+            Variable(item.name, "defined", item.shape, value=value._node, doc=item.doc),
+            replace(item, name=graph.unused_name(f"{item.name}_prior"), role="term", value=item.node, start=None),
+            Variable(graph.unused_name(f"{name}_jacobian"), "term", item.shape, value=jacobian._node, doc="Jacobian"),
+        ]
+
+    return graph.expanding(softened)

@@ -1,0 +1,28 @@
+"""R-hat and effective sizes by Stan's own estimators, which match ArviZ's without its import time."""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import stanli
+
+from bayeskit.engines.protocol import cores
+from bayeskit.language.nodes import Array
+
+MEASURES = ("ess_bulk", "ess_tail", "r_hat")
+_COLUMNS_AT_ONCE = 32
+
+
+def convergence(draws: Array) -> Array:
+    """One row of `MEASURES` for each column of (chain, draw, column); NaN for a constant one."""
+
+    def measure(start: int) -> Array:
+        part = draws[:, :, start : start + _COLUMNS_AT_ONCE]
+        summary = stanli.Fit([f"x{i}" for i in range(part.shape[2])], part, None, 0, 0).summary()
+        return np.column_stack([getattr(summary, name) for name in MEASURES])
+
+    if draws.shape[1] < 4 or not draws.shape[2]:
+        return np.full((draws.shape[2], len(MEASURES)), np.nan)
+    with ThreadPoolExecutor(cores()) as pool:
+        return np.concatenate(list(pool.map(measure, range(0, draws.shape[2], _COLUMNS_AT_ONCE))))

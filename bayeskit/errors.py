@@ -1,0 +1,79 @@
+"""The errors and the warning that bayeskit raises."""
+
+from __future__ import annotations
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class BayeskitError(Exception):
+    """The base of every error that bayeskit raises on purpose."""
+
+
+class ModelError(BayeskitError):
+    """A mistake in a model, or in an argument. The message names the Python line."""
+
+
+class DataError(BayeskitError):
+    """Data or a file that cannot be used as it stands."""
+
+
+class EngineError(BayeskitError):
+    """A Stan engine is missing, failed, or disagrees with the model."""
+
+
+class BayeskitWarning(UserWarning):
+    """Something about the data or a fit that deserves a look."""
+
+
+def _caller() -> tuple[FrameType, int]:
+    """The nearest frame outside this package, and how far it is from our caller."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def mistake(message: str) -> ModelError:
+    """A ModelError that points at the user's line."""
+    frame, _ = _caller()
+    return ModelError(f"{message} [{Path(frame.f_code.co_filename).name}, line {frame.f_lineno}]")
+
+
+def warn(message: str) -> None:
+    """Issue a BayeskitWarning at the user's line."""
+    warnings.warn(message, BayeskitWarning, stacklevel=_caller()[1])
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, and how many more there are."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def choices(given: object, valid: Iterable[object]) -> str:
+    """A sentence that lists the valid names, with the nearest one first."""
+    names = [str(name) for name in valid]
+    near = difflib.get_close_matches(str(given), names, n=1)
+    hint = f"Did you mean {near[0]!r}? " if near else ""
+    return f"{hint}The choices are: {listing(map(repr, names), 30) or 'none'}."
+
+
+def require_choice(argument: str, given: object, valid: Iterable[object]) -> None:
+    """Refuse an argument that is not one of a few names."""
+    valid = list(valid)
+    if not isinstance(given, str) or given not in valid:
+        raise mistake(f"Unknown {argument} {given!r}. {choices(given, valid)}")
+
+
+def require_count(argument: str, given: object, least: int = 1) -> None:
+    """Refuse an argument that is not a whole number of at least `least`."""
+    if isinstance(given, bool) or not hasattr(given, "__index__") or given.__index__() < least:
+        raise mistake(f"{argument} must be a whole number of at least {least}, not {given!r}.")

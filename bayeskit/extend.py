@@ -1,0 +1,107 @@
+"""Bringing hand-written Stan functions and distributions into the language."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from bayeskit import resources
+from bayeskit.engines.calls import stan_twin
+from bayeskit.engines.embedded import syntax_error
+from bayeskit.errors import choices, mistake, require_choice
+from bayeskit.language import custom
+from bayeskit.language.family import Family
+from bayeskit.language.stan_source import Definition, StanFunction, definitions
+
+
+def _library(source: str | os.PathLike[str], variables: Mapping[str, Any] | None) -> tuple[Definition, ...]:
+    is_code = isinstance(source, str) and re.search(r"[{\n]", source)
+    try:
+        if is_code:
+            code = resources.environment(Path.cwd()).from_string(str(source)).render(variables or {})
+        else:
+            code = resources.render_file(Path(source), variables or {})
+    except (OSError, UnicodeError) as error:
+        raise mistake(f"Cannot read the Stan template {source}: {error}.") from None
+    except jinja2.TemplateError as error:
+        raise mistake(f"The Stan template cannot be rendered: {error}. Pass what it uses in variables=.") from None
+    library = definitions(code)
+    wrapped = code if re.search(r"^\s*functions\s*\{", code, re.MULTILINE) else f"functions {{ {code}\n}}"
+    if problem := syntax_error(wrapped):
+        raise mistake(f"This Stan code does not compile.\n{problem}\n")
+    return library
+
+
+def _entry(library: tuple[Definition, ...], wanted: Sequence[str]) -> StanFunction:
+    found = [item for item in library if item.name in wanted]
+    if not found:
+        known = dict.fromkeys(item.name for item in library)
+        raise mistake(f"The Stan code defines no function {wanted[0]!r}. {choices(wanted[0], known)}")
+    source = StanFunction(min(found, key=lambda item: sum(a.type != "real" for a in item.arguments)), library)
+    custom.require_passable(source)
+    return source
+
+
+def function(
+    name: str,
+    source: str | os.PathLike[str],
+    *,
+    variables: Mapping[str, Any] | None = None,
+    numpy: Callable[..., Any] | None = None,
+    shape: str | int | Sequence[str | int] = (),
+) -> custom.Function:
+    """A Stan function that models can call.
+
+    `source` is Stan code or the path of a file, and is a Jinja template filled from `variables`.
+    A function of single numbers is applied to each element. A vector or matrix result has the
+    shape of the first argument of its kind, unless `shape` gives a size or an argument's name for each axis.
+
+    `numpy` is the same function in Python, against which the engine is checked. Without it,
+    the Stan code itself is run wherever Python needs a value.
+    """
+    entry = _entry(_library(source, variables), [name])
+    axes = (shape,) if isinstance(shape, (str, int)) else tuple(shape)
+    for axis in axes:
+        if not isinstance(axis, int):
+            require_choice("argument in shape=", axis, [item.name for item in entry.entry.arguments if item.rank])
+    twin = stan_twin(entry) if numpy is None else custom.python_twin(entry, numpy)
+    return custom.Function(custom.operation(entry, twin), axes)
+
+
+def distribution(
+    name: str,
+    source: str | os.PathLike[str],
+    *,
+    variables: Mapping[str, Any] | None = None,
+    lower: float | str | None = None,
+    upper: float | str | None = None,
+    numpy: Mapping[str, Callable[..., Any]] | None = None,
+) -> Family:
+    """A family of distributions from the Stan function `<name>_lpdf` or `<name>_lpmf`.
+
+    `source` and `variables` are as for `function`. `lower` and `upper` give the support, each a
+    number or the name of an argument. Define `<name>_rng` too, to simulate and predict; and for a
+    density of a whole vector, `<name>_pointwise` (each element given the others) for LOO.
+
+    `numpy` may hold Python versions under "lpdf" or "lpmf", "pointwise" and "rng". The last
+    takes a NumPy generator before its arguments.
+    """
+    density = _entry(_library(source, variables), [f"{name}_lpdf", f"{name}_lpmf"])
+    for bound in (lower, upper):
+        if isinstance(bound, str):
+            require_choice("argument", bound, [item.name for item in density.entry.arguments[1:]])
+    for suffix in numpy or {}:
+        require_choice(
+            "key in numpy=", suffix, [s for s in ("lpdf", "lpmf", "pointwise", "rng") if density.named(f"{name}_{s}")]
+        )
+
+    def twin(item: StanFunction) -> custom.Twin:
+        given = (numpy or {}).get(item.entry.name.removeprefix(f"{name}_"))
+        return stan_twin(item) if given is None else custom.python_twin(item, given)
+
+    return custom.distribution(density, twin, lower, upper)

@@ -1,0 +1,55 @@
+"""The default method: Stan's No-U-Turn sampler."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from numbers import Real
+
+from bayeskit.engines.progress import bar
+from bayeskit.errors import mistake, require_count
+from bayeskit.inference import warmup as adaptation
+from bayeskit.inference.posterior import Posterior, on_working_engine
+from bayeskit.inference.problem import Problem
+from bayeskit.inference.starts import starting_points
+from bayeskit.language.nodes import Array
+from bayeskit.results.fit import Fit
+
+_CHECKED_POINTS = 3
+
+
+def require_settings(warmup: int, target_accept: float | None, max_depth: int) -> None:
+    require_count("warmup", warmup, 0)
+    require_count("max_depth", max_depth)
+    if target_accept is not None and not (isinstance(target_accept, Real) and 0 < target_accept < 1):
+        raise mistake(f"target_accept must be between 0 and 1, not {target_accept!r}.")
+
+
+def checked_starts(problem: Problem, posterior: Posterior, count: int) -> Array:
+    """Starting points, at which the engine has been found to agree with NumPy."""
+    hints = problem.source.model._start(problem.data)
+    starts = starting_points(problem.source.graph, posterior.layout, hints, max(count, _CHECKED_POINTS), problem.rng(1))
+    posterior.check(starts[:_CHECKED_POINTS])
+    return starts[:count]
+
+
+def fit(problem: Problem, warmup: int = 500, target_accept: float | None = None, max_depth: int = 10) -> Fit:
+    require_settings(warmup, target_accept, max_depth)
+
+    def sample(posterior: Posterior) -> Fit:
+        rng, last = problem.rng(2), adaptation.final_tuning(warmup)
+        state = adaptation.initial_state(posterior, checked_starts(problem, posterior, problem.chains), rng)
+        state = replace(state, target_accept=target_accept or problem.source.model._target_accept, max_depth=max_depth)
+        with bar(problem.chains * (warmup + problem.draws), "Sampling", problem.progress) as progress:
+            state = adaptation.warm_up(
+                posterior, state, warmup - last, rng, cautious=target_accept is None, progress=progress
+            )
+            _, chains, points = adaptation.advance(posterior, state, last, problem.draws, rng, progress)
+        # Far from the posterior a small error drowns in the large terms, so check where it matters too.
+        flat = points.reshape(-1, points.shape[2])
+        posterior.check(flat[:: max(1, len(flat) // _CHECKED_POINTS)])
+        options = {"warmup": warmup, "target_accept": state.target_accept, "max_depth": max_depth}
+        return problem.result(
+            "nuts", options, posterior.program.from_stan(chains.values), chains.stats, posterior.target
+        )
+
+    return on_working_engine(problem.engine, problem.graph, problem.data, sample)

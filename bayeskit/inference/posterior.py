@@ -1,0 +1,87 @@
+"""A graph running on an engine, checked against NumPy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from bayeskit import engines
+from bayeskit.compiler import Program, compile_graph
+from bayeskit.errors import EngineError, warn
+from bayeskit.language.dataset import Dataset, Values
+from bayeskit.language.graph import Graph
+from bayeskit.language.layout import Layout
+from bayeskit.language.nodes import Array
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A posterior as a function of free numbers."""
+
+    program: Program
+    layout: Layout
+    target: engines.Target
+
+    @classmethod
+    def load(cls, engine: str, graph: Graph, data: Dataset) -> Posterior:
+        program = compile_graph(graph, "parameters")
+        target = engines.load(engine, program.code, program.stan_data(data))
+        return cls(program, Layout(graph, data, target.stick_breaking), target)
+
+    def starts(self, points: Array) -> list[Values]:
+        """Points as the constrained values that an engine starts from."""
+        values = self.program.to_stan(self.layout.constrain(points)[0])
+        return [{name: value[i] for name, value in values.items()} for i in range(len(points))]
+
+    def points(self, values: Values) -> Array:
+        """The free numbers of an engine's (chain, draw) output."""
+        ours = self.program.from_stan(values)
+        flat = self.layout.unconstrain({name: value.reshape(-1, *value.shape[2:]) for name, value in ours.items()})
+        return flat.reshape(*next(iter(ours.values())).shape[:2], -1)
+
+    def check(self, points: Array) -> None:
+        """Require the engine's log density to equal NumPy's at these points, up to a constant."""
+        expected = self.layout.log_density(points)
+        found, gradients = self.target.log_density(points)
+        gaps = found - expected if np.isfinite([found, expected]).all() else np.array([0, np.inf])
+        # An ODE solver's error grows with the distance between points, and rounding with the total.
+        allowed = 1e-4 + 1e-5 * np.ptp(expected) + 1e-10 * np.abs(expected).max() if np.isfinite(gaps).all() else 0
+        if not (np.ptp(gaps) <= allowed and np.isfinite(gradients).all()):
+            custom = any(item.op.source for item in self.program.graph.nodes())
+            custom = custom or any(item.family and item.family.source for item in self.program.graph.variables)
+            hint = " Check that each hand-written Stan function equals its NumPy version." * custom
+            raise EngineError(
+                f"The {self.target.name} engine failed its check: its log density is {found.round(4).tolist()} "
+                f"where NumPy gives {expected.round(4).tolist()}, which is not a constant apart.{hint}"
+            )
+
+
+def on_working_engine(engine: str, graph: Graph, data: Dataset, work: Callable[[Posterior], T]) -> T:
+    """Do `work` on the chosen engine; if that engine is at fault, on the other, with a notice."""
+
+    def attempt(name: str, notice: str = "") -> T:
+        posterior = Posterior.load(name, graph, data)
+        try:
+            if notice:
+                warn(notice)
+            return work(posterior)
+        finally:
+            posterior.target.close()
+
+    if engine == "cmdstan":
+        from bayeskit.engines import builds
+
+        builds.find()  # one that is asked for and missing is the user's to mend
+    try:
+        return attempt(engine)
+    except EngineError as fault:
+        other = next(name for name in engines.ENGINES if name != engine)
+        try:
+            return attempt(other, f"{fault} Moving to the {other} engine.")
+        except EngineError as second:
+            raise EngineError(f"{fault}\nThe {other} engine could not take over. {second}") from None

@@ -1,0 +1,127 @@
+"""What every method is given, and how its draws become a Fit."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayeskit.compiler import compile_graph, optimise
+from bayeskit.engines import ENGINES, Target
+from bayeskit.errors import mistake, require_choice, require_count
+from bayeskit.language import simulate
+from bayeskit.language.dataset import Dataset, Values
+from bayeskit.language.evaluate import Evaluator
+from bayeskit.language.graph import Graph
+from bayeskit.results import labelled
+from bayeskit.results.diagnostics import Finding
+from bayeskit.results.fit import Fit
+from bayeskit.results.record import Record
+from bayeskit.results.source import Source
+
+#: The most memory that a fit's draws may take.
+MAX_DRAW_BYTES = 8 << 30
+
+
+def resolve_seed(seed: int | None) -> int:
+    """The given seed, or a fresh one that can be recorded."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**31))
+    require_count("seed", seed, 0)
+    return int(seed)
+
+
+def require_room(draws: int, numbers: int) -> None:
+    if 8 * draws * numbers > MAX_DRAW_BYTES:
+        raise mistake(
+            f"{draws:,} draws of {numbers:,} numbers would take {8 * draws * numbers / 2**30:,.0f} GiB of memory, past "
+            f"the limit of {MAX_DRAW_BYTES >> 30} GiB. Ask for fewer draws, or define large quantities with report=False."
+        )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model, its data, and the choices that all methods share."""
+
+    source: Source
+    engine: str
+    chains: int
+    draws: int
+    seed: int
+    passes: bool = True
+    progress: bool | None = None
+    started: float = field(default_factory=time.perf_counter)
+
+    def __post_init__(self) -> None:
+        require_choice("engine", self.engine, ENGINES)
+        require_count("chains", self.chains)
+        require_count("draws", self.draws)
+        require_room(
+            self.chains * self.draws, sum(self.data.count(item.shape) for item in self.source.graph.reported())
+        )
+
+    @property
+    def data(self) -> Dataset:
+        return self.source.data
+
+    @cached_property
+    def graph(self) -> Graph:
+        """The graph to sample: the user's, after the passes."""
+        return optimise(self.source.graph, self.data) if self.passes else self.source.graph
+
+    def rng(self, *purpose: int) -> np.random.Generator:
+        """An independent random stream for each purpose."""
+        return np.random.default_rng([self.seed, *purpose])
+
+    def reported(self, sampled: Values, graph: Graph) -> Values:
+        """All that the user's model reports, from (chain, draw) arrays of `graph`'s parameters."""
+        lead = next(iter(sampled.values())).shape[:2]
+        flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in sampled.items()}
+        names = [item.name for item in self.source.graph.reported()]
+        derived = [
+            item
+            for item in graph.variables
+            if item.role == "generated" or (item.name in names and item.name not in flat)
+        ]
+        if derived:
+            rng = self.rng(0)
+            flat |= Evaluator(graph, self.data).over(
+                flat, lead[0] * lead[1], lambda at, count: simulate.draw_all(derived, at, count, rng)
+            )
+        return {name: flat[name].reshape(*lead, *flat[name].shape[1:]) for name in names}
+
+    def result(
+        self,
+        method: str,
+        options: Mapping[str, Any],
+        sampled: Values,
+        stats: Values,
+        target: Target | None,
+        *,
+        graph: Graph | None = None,
+        findings: Sequence[Finding] = (),
+        groups: Mapping[str, xr.Dataset] | None = None,
+    ) -> Fit:
+        """The Fit for draws of the parameters of `graph`, by default the one after the passes."""
+        graph = graph or self.graph
+        posterior = labelled.draws(self.source.graph, self.data, self.reported(sampled, graph))
+        record = Record(
+            name=graph.name,
+            method=method,
+            engine=target.name if target else self.engine,
+            engine_version=target.version if target else "",
+            seed=self.seed,
+            options={"chains": self.chains, "draws": self.draws, "passes": self.passes, **options},
+            stan_code=compile_graph(graph).code,
+            data_hash=self.data.digest(),
+            seconds=time.perf_counter() - self.started,
+            findings=tuple(findings),
+        )
+        return self.source.model._fit_type(
+            {"posterior": posterior, "sample_stats": labelled.statistics(stats), **(groups or {})}, record, self.source
+        )

@@ -1,0 +1,76 @@
+"""Where chains start: near what the model or its priors suggest, at a finite density."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayeskit.errors import ModelError, listing
+from bayeskit.language import density, simulate
+from bayeskit.language.dataset import Values
+from bayeskit.language.evaluate import Evaluator
+from bayeskit.language.graph import Graph, Variable
+from bayeskit.language.layout import Layout
+from bayeskit.language.nodes import Array
+
+_PRIOR_DRAWS = 41
+#: On the free scale: how far chains start from a stated start, and at most from a prior's centre.
+_NEAR, _WIDE = 0.02, 2.0
+_ROUNDS = 40
+
+
+def _from_prior(item: Variable, layout: Layout, at: Evaluator, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The prior's centre and a spread, on the free scale. A vague prior says nothing, so use zero."""
+    size = layout.slices[item.name].stop - layout.slices[item.name].start
+    if item.law.draw is None:
+        return np.zeros(size), np.full(size, _WIDE)
+    free = layout.unconstrain_one(item, simulate.draw(item, at, _PRIOR_DRAWS, rng), at)
+    low, centre, high = np.quantile(np.nan_to_num(free, posinf=1e6, neginf=-1e6), [0.25, 0.5, 0.75], axis=0)
+    vague = (high - low > 10) & (np.abs(centre) < 2 * (high - low)) | (np.abs(centre) >= 700) & (high == low)
+    return np.where(vague, 0, centre), np.where(vague | (high == low), _WIDE, np.minimum(high - low, _WIDE))
+
+
+def _centre(layout: Layout, hints: Values, rng: np.random.Generator) -> tuple[Array, Array]:
+    at = layout.evaluator.given({})
+    centre, spread = np.zeros(layout.size), np.full(layout.size, _NEAR)
+    for item in layout.parameters:
+        place = layout.slices[item.name]
+        if item.name in hints or item.start is not None:
+            value = at(item.start) if item.start is not None else np.asarray(hints[item.name], dtype=float)[None]
+            centre[place] = layout.unconstrain_one(item, value, at)[0]
+            if not np.isfinite(centre[place]).all():
+                raise ModelError(f"The start of {item.name!r} is outside its support. Move it inside.")
+        else:
+            centre[place], spread[place] = _from_prior(item, layout, at, rng)
+        at.assign(item.name, layout.constrain_one(item, centre[None, place], at)[0])
+    return centre, spread
+
+
+def starting_points(graph: Graph, sampled: Layout, hints: Values, count: int, rng: np.random.Generator) -> Array:
+    """Dispersed points in `sampled`'s coordinates, chosen in terms of the user's own `graph`."""
+    own = Layout(graph, sampled.evaluator.data)
+    centre, spread = _centre(own, hints, rng)
+    found: list[Array] = []
+    for attempt in range(_ROUNDS):
+        # First close in on the centre; if that is itself impossible, look further out.
+        width = spread * 0.5 ** (attempt % 4) if attempt < 8 else rng.exponential(_WIDE)
+        values, _ = own.constrain(centre + width * rng.uniform(-1, 1, (count, own.size)))
+        at = own.evaluator.given(values)
+        points = sampled.unconstrain({p.name: at(p.value) if p.value else values[p.name] for p in sampled.parameters})
+        found.extend(points[np.isfinite(sampled.log_density(points))])
+        if len(found) >= count:
+            return np.array(found[:count])
+    raise ModelError(_why_impossible(own, centre))
+
+
+def _why_impossible(layout: Layout, centre: Array) -> str:
+    at = layout.evaluator.given(layout.constrain(centre[None])[0])
+    for item in at.graph.having("parameter", "observed"):
+        bad = ~np.isfinite(density.log_density(item, at, normalised=False)[0])
+        if bad.any():
+            labels = at.data.coordinate(item.batch[0])[bad.reshape(len(bad), -1).any(axis=1)] if item.batch else []
+            where = f" at {item.batch[0]} {listing(labels)}" if item.batch else ""
+            return (
+                f"No starting point has a finite density: that of {item.name!r} is not finite{where}. Check that the "
+                f"arguments of its {item.law.name} stay in range, or give start= for the parameters behind them."
+            )
+    return "Too few starting points have a finite density. Give start= for the parameters."

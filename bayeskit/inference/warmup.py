@@ -1,0 +1,127 @@
+"""Warm-up in short stages that pool all chains, in place of Stan's own, which starts each from nothing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayeskit.engines import Chains, Settings
+from bayeskit.engines.protocol import FIXED_METRIC_WARMUP, Progress
+from bayeskit.inference import metric
+from bayeskit.inference.modes import Mode, find_modes
+from bayeskit.inference.posterior import Posterior
+from bayeskit.language.graph import IN_DENSITY
+from bayeskit.language.nodes import Array
+
+#: Past this many parameters, a mode is seldom typical and its Hessian is dear.
+_LARGEST_FOR_MODE = 150
+#: A mode this much lighter than the best, in log probability, gets no chain.
+_NEGLIGIBLE = 15.0
+#: The shares of warm-up that its stages take. The rest tunes the final step size.
+_STAGES = (0.04, 0.06, 0.12, 0.2, 0.38)
+#: The acceptance rates to aim at, each tried when the one before gave divergences.
+_CAUTION = (0.8, 0.9, 0.95, 0.99)
+
+
+@dataclass(frozen=True)
+class State:
+    """All that NUTS carries from one run to the next."""
+
+    points: Array
+    inverse_metric: Array
+    step_size: float = 0.5
+    target_accept: float = _CAUTION[0]
+    max_depth: int = 10
+
+
+def advance(
+    posterior: Posterior,
+    state: State,
+    tune: int,
+    draws: int,
+    rng: np.random.Generator,
+    progress: Progress | None = None,
+    parallel: int | None = None,
+) -> tuple[State, Chains, Array]:
+    """Adapt the step size for `tune` iterations, then draw. Gives the draws as free numbers too."""
+    settings = Settings(
+        chains=len(state.points),
+        warmup=tune,
+        draws=draws,
+        seed=int(rng.integers(2**31 - 1)),
+        target_accept=state.target_accept,
+        max_depth=state.max_depth,
+        starts=posterior.starts(state.points),
+        inverse_metric=state.inverse_metric,
+        step_size=state.step_size,
+        parallel=parallel,
+    )
+    chains = posterior.target.sample(settings, progress)
+    points = posterior.points(chains.values)
+    return replace(state, points=points[:, -1], step_size=float(np.median(chains.stats["step_size"]))), chains, points
+
+
+def initial_state(posterior: Posterior, starts: Array, rng: np.random.Generator) -> State:
+    """Start in the normal approximation at the modes where it holds, and otherwise at `starts`."""
+    modes = find_modes(posterior, starts) if posterior.layout.size <= _LARGEST_FOR_MODE else []
+    modes = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
+    typical = [_typical_points(posterior, mode, len(starts), rng) for mode in modes]
+    if modes and all(len(points) == len(starts) for points in typical):
+        # Chains are spread over all the modes that matter, so that R-hat can tell.
+        points = np.array([typical[chain % len(modes)][chain] for chain in range(len(starts))])
+        return State(points, modes[0].covariance)
+    steepness = np.abs(posterior.target.log_density(starts)[1]).mean(axis=0)
+    return State(starts, 1 / np.clip(np.nan_to_num(steepness), 1, 1e12))
+
+
+def _typical_points(posterior: Posterior, mode: Mode, count: int, rng: np.random.Generator) -> Array:
+    points = mode.sample(2 * count + 8, rng)
+    heights, gradients = posterior.target.log_density(points)
+    fits = (mode.log_density - heights < mode.distance(points) + 5) & np.isfinite(gradients).all(axis=1)
+    return points[fits][:count] if fits.mean() >= 0.5 else points[:0]
+
+
+def gradient_work(posterior: Posterior) -> float:
+    """A rough count of the operations in one step of the sampler."""
+    graph, data = posterior.program.graph, posterior.layout.evaluator.data
+    random = graph.having(*IN_DENSITY)
+    varying = [part for part in graph.walk(p for item in random for p in item.inputs()) if not graph.is_data(part)]
+    counts = [max(data.count(arg.shape) for arg in (part, *part.args)) for part in varying]
+    return 2000 + 4 * sum(counts) + 30 * sum(data.count(item.shape) for item in random)
+
+
+def final_tuning(iterations: int) -> int:
+    """How much of the warm-up goes to the final step size."""
+    return iterations if iterations < 40 else min(round(iterations * (1 - sum(_STAGES))), FIXED_METRIC_WARMUP)
+
+
+def warm_up(
+    posterior: Posterior,
+    state: State,
+    iterations: int,
+    rng: np.random.Generator,
+    *,
+    cautious: bool = True,
+    progress: Progress | None = None,
+    parallel: int | None = None,
+) -> State:
+    """Spend `iterations` on the metric. If `cautious`, answer divergences with smaller steps."""
+    ends = np.round(np.cumsum(_STAGES) / sum(_STAGES) * iterations).astype(int)
+    work, max_depth = gradient_work(posterior), state.max_depth
+    for stage, length in enumerate(np.diff(ends, prepend=0).tolist()):
+        if length < 1:
+            continue
+        tune = min(length // 2, max(10, length // 4), FIXED_METRIC_WARMUP)
+        # While the metric is poor, long trajectories cost much and teach little.
+        state = replace(state, max_depth=min(max_depth, 6 + stage))
+        state, chains, points = advance(posterior, state, tune, length - tune, rng, progress, parallel)
+        if points.shape[1] > 3:
+            points = points[:, :: 1 + points.shape[1] // 200]
+            gradients = posterior.target.log_density(points.reshape(-1, points.shape[2]))[1].reshape(points.shape)
+            state = replace(state, inverse_metric=metric.estimate(points, gradients, state.inverse_metric, work))
+        if cautious and stage >= len(_STAGES) - 2 and chains.stats["diverging"].any():
+            state = replace(
+                state, target_accept=next((r for r in _CAUTION if r > state.target_accept), state.target_accept)
+            )
+    return replace(state, max_depth=max_depth)

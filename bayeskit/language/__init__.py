@@ -1,0 +1,1 @@
+"""The modelling language: expressions, distributions, the graph and its NumPy evaluation."""

@@ -1,0 +1,166 @@
+"""Operations and families whose Stan code is written by hand."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from bayeskit.errors import ModelError, mistake
+from bayeskit.language import family, shapes
+from bayeskit.language.expressions import Expr, Factor, Operand, as_expr, owner_of
+from bayeskit.language.family import Domain, Family, Support
+from bayeskit.language.nodes import ATOM, VARIABLE, Array, Code, Dim, Node, Operation, Shape, constant, node, walk
+from bayeskit.language.stan_source import RANKS, StanArgument, StanFunction
+
+
+class Twin(Protocol):
+    """A Stan function in Python. Each argument is a stack of `count` values, or of one for all."""
+
+    def __call__(self, count: int, args: Sequence[Array], rng: np.random.Generator | None = None) -> Array: ...
+
+
+#: Gives the twin of a Stan function.
+TwinMaker = Callable[[StanFunction], Twin]
+
+
+def _is_scalar(source: StanFunction) -> bool:
+    return not any(argument.rank for argument in source.entry.arguments) and source.entry.returns in ("real", "int")
+
+
+def python_twin(source: StanFunction, function: Callable[..., Any]) -> Twin:
+    """A user's NumPy function as a twin: on whole arrays if it is scalar, else a draw at a time."""
+
+    def twin(count: int, args: Sequence[Array], rng: np.random.Generator | None = None) -> Array:
+        first = () if rng is None else (rng,)
+        typed = [a.astype(int) if kind.integer else a for a, kind in zip(args, source.entry.arguments, strict=True)]
+        if _is_scalar(source):
+            return np.broadcast_to(function(*first, *(np.broadcast_to(arg, count) for arg in typed)), count)
+        return np.array([function(*first, *(arg[i % len(arg)] for arg in typed)) for i in range(count)], dtype=float)
+
+    return twin
+
+
+def _broadcast(twin: Twin, args: Sequence[Array], ranks: Sequence[int], batch: Any = None, rng: Any = None) -> Array:
+    """Call a twin on arrays whose leading axes broadcast, each with `rank` axes of its own."""
+    leading = [arg.shape[: arg.ndim - rank] for arg, rank in zip(args, ranks, strict=True)]
+    batch = np.broadcast_shapes(*leading, (1,)) if batch is None else batch
+    stacks = []
+    for arg, lead in zip(args, leading, strict=True):
+        own = arg.shape[len(lead) :]
+        stacks.append((arg if np.prod(lead) == 1 else np.broadcast_to(arg, batch + own)).reshape(-1, *own))
+    result = np.asarray(twin(int(np.prod(batch)), stacks, rng), dtype=float)
+    return result.reshape(batch + result.shape[1:])
+
+
+def require_passable(source: StanFunction) -> None:
+    entry = source.entry
+    for kind in (entry.returns, *(argument.type for argument in entry.arguments)):
+        if kind not in RANKS:
+            raise mistake(f"{entry.name} uses the Stan type {kind!r}. A model can pass only {', '.join(RANKS)}.")
+
+
+def passed(code: Code, argument: StanArgument) -> str:
+    """The text that passes a value as this argument."""
+    return f"to_array_1d({code.text})" if argument.type == "array[] real" else code.text
+
+
+def operation(source: StanFunction, twin: Twin) -> Operation:
+    """The record for a Stan function. One of single numbers is applied to each element."""
+    entry, scalar = source.entry, _is_scalar(source)
+
+    def numpy(item: Node, *values: Array) -> Array:
+        from_draws = [v.reshape(v.shape + (1,) * (item.rank + 1 - v.ndim)) for v in values] if scalar else values
+        result = _broadcast(twin, from_draws, [argument.rank for argument in entry.arguments])
+        if result.ndim != item.rank + 1:
+            raise ModelError(f"{entry.name} returned shape {result.shape[1:]} in Python, but {entry.returns} in Stan.")
+        return result
+
+    def stan(_: Node, *args: Code) -> tuple[str, int]:
+        text = f"{entry.name}({', '.join(map(passed, args, entry.arguments))})"
+        return f"to_vector({text})" if entry.returns.startswith("array") else text, ATOM
+
+    return Operation(entry.name, numpy, stan, elementwise=scalar, looped=scalar, source=source)
+
+
+@dataclass(frozen=True)
+class Function:
+    """A Stan function that a model can call. Make one with `bk.function`."""
+
+    _operation: Operation
+    _axes: tuple[str | int, ...] = ()
+
+    def __call__(self, *operands: Operand) -> Expr:
+        assert self._operation.source is not None
+        entry = self._operation.source.entry
+        if len(operands) != len(entry.arguments):
+            raise mistake(
+                f"{entry.name} takes {', '.join(a.name for a in entry.arguments)}; got {len(operands)} values."
+            )
+        values = [_operand(value, kind, entry.name) for value, kind in zip(operands, entry.arguments, strict=True)]
+        args, owner = [value._node for value in values], owner_of(values)
+        if self._operation.elementwise:
+            return Expr(shapes.elementwise(self._operation, *args), owner)
+        for arg, kind in zip(args, entry.arguments, strict=True):
+            shapes.require_rank(arg, (kind.rank,), f"The argument {kind.name} of {entry.name}")
+        given = {kind.name: arg.shape for arg, kind in zip(args, entry.arguments, strict=True)}
+        return Expr(node(self._operation, args, self._shape(given, entry.name, RANKS[entry.returns])), owner)
+
+    def _shape(self, given: dict[str, Shape], name: str, rank: int) -> Shape:
+        same_rank = [shape for shape in given.values() if len(shape) == rank]
+        stated = [given[axis][0] if isinstance(axis, str) else Dim(size=axis) for axis in self._axes]
+        inferred = same_rank[0] if same_rank else [dim for shape in given.values() for dim in shape]
+        shape = tuple(stated or inferred)[:rank]
+        if len(shape) == 1 and rank == 2:
+            return shape * 2
+        if len(shape) < rank:
+            raise mistake(f"The size of {name}'s result is unknown. Give bk.function a shape=.")
+        return shape
+
+
+def _operand(value: Operand, kind: StanArgument, name: str) -> Expr:
+    if kind.integer and isinstance(value, Factor):  # as Stan sees it: levels counted from 1
+        return Expr(shapes.elementwise("add", value._node, constant(1)), value._owner)
+    item = as_expr(value)
+    leaves = [leaf.detail for leaf in walk([item._node]) if leaf.op is VARIABLE]
+    if (kind.integer or kind.data_only) and not all(item._owner.is_data(leaf) for leaf in leaves):
+        raise mistake(f"The argument {kind.name} of {name} must come from the data, not from parameters.")
+    return item
+
+
+def _domain(argument: StanArgument, name: str) -> Domain:
+    if argument.integer and argument.rank:
+        return Domain(family.INTEGER.phrase, lambda x: family.INTEGER.holds(x).all(-1), rank=1, integer=True)
+    if argument.type == "array[] real":
+        raise mistake(f"Declare the argument {argument.name} of {name} as a vector.")
+    return family.INTEGER if argument.integer else (family.REAL, family.VECTOR, family.MATRIX)[argument.rank]
+
+
+def distribution(
+    density: StanFunction, twins: TwinMaker, lower: float | str | None, upper: float | str | None
+) -> Family:
+    """The family of a Stan density, with draws and pointwise terms if its library defines them."""
+    name = density.entry.name[: -len("_lpdf")]
+    variate, *arguments = density.entry.arguments
+    if variate.type not in ("real", "int", "vector"):
+        raise mistake(f"The first argument of {density.entry.name} must be real, int or vector.")
+    ranks = [argument.rank for argument in density.entry.arguments]
+    logpdf = twins(density)
+    rng_twin, pointwise = (next(map(twins, density.named(f"{name}_{end}")), None) for end in ("rng", "pointwise"))
+
+    def draw(rng: np.random.Generator, shape: tuple[int, ...], *args: Array) -> Array:
+        assert rng_twin is not None
+        return _broadcast(rng_twin, args, ranks[1:], shape[: len(shape) - variate.rank], rng)
+
+    return Family(
+        name,
+        name,
+        {argument.name: _domain(argument, name) for argument in arguments},
+        Support("integer" if variate.integer else "real", lower, upper, variate.rank),
+        logpdf=lambda *args: _broadcast(logpdf, args, ranks),
+        draw=draw if rng_twin else None,
+        pointwise=(lambda *args: _broadcast(pointwise, args, ranks)) if pointwise else None,
+        source=density,
+    )

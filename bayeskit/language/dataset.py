@@ -1,0 +1,57 @@
+"""Data that has been matched to a graph."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayeskit.language.nodes import Array, Dim, Shape
+
+Values = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """An array for each given variable, and labels for each dimension that the data sizes.
+
+    A factor holds the position of each row's level, counted from 0.
+    """
+
+    values: Values
+    labels: Mapping[Dim, Array]
+
+    def size(self, dim: Dim) -> int:
+        return len(self.labels[dim]) if dim.size is None else dim.size
+
+    def shape(self, shape: Shape) -> tuple[int, ...]:
+        return tuple(self.size(dim) for dim in shape)
+
+    def count(self, shape: Shape) -> int:
+        return int(np.prod(self.shape(shape), dtype=float))
+
+    def coordinate(self, dim: Dim) -> Array:
+        """The labels along a dimension; positions if it has none."""
+        if dim.size is None:
+            return self.labels[dim]
+        return np.arange(dim.size) if dim.labels is None else label_array(dim.labels)
+
+    def with_values(self, values: Values) -> Dataset:
+        return replace(self, values=self.values | values)
+
+    def digest(self) -> str:
+        """A hash of the numbers, the same on every machine."""
+        digest = hashlib.sha256()
+        for name in sorted(self.values):
+            digest.update(name.encode() + np.ascontiguousarray(self.values[name], dtype="<f8").tobytes())
+        return digest.hexdigest()
+
+
+def label_array(labels: object) -> Array:
+    """Labels as an array of numbers if they all are numbers, and otherwise of strings."""
+    items = list(labels)  # type: ignore[call-overload]
+    if all(isinstance(item, (int, float, np.number, np.bool_)) for item in items):
+        return np.array(items)
+    return np.array([str(item) for item in items], dtype=object)

@@ -1,0 +1,183 @@
+"""Checking each declaration as it is made, and inferring its shape."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+from bayeskit.errors import mistake, require_count
+from bayeskit.language import nodes, shapes
+from bayeskit.language.expressions import Expr, Factor, as_expr
+from bayeskit.language.family import Distribution, Family
+from bayeskit.language.graph import Graph, Role, Variable
+from bayeskit.language.nodes import ROWS, VARIABLE, Dim, Node, Shape, describe, number
+
+Axis: TypeAlias = "int | Dim | Factor"
+ShapeLike: TypeAlias = "Axis | Sequence[Axis]"
+
+
+def as_shape(given: ShapeLike) -> Shape:
+    dims = []
+    for axis in given if isinstance(given, (tuple, list)) else [given]:
+        if not isinstance(axis, (Dim, Factor)):
+            require_count("A size in shape=", axis)
+            axis = Dim(size=int(axis))  # type: ignore[arg-type]
+        dims.append(axis._levels if isinstance(axis, Factor) else axis)
+    return tuple(dims)
+
+
+def new_dim(name: str, labels: int | Sequence[Any] | None, kind: Any = "axis") -> Dim:
+    if labels is None:
+        return Dim(name, kind=kind)
+    if isinstance(labels, str) or not hasattr(labels, "__len__"):
+        require_count(f"The size of {name!r}", labels)
+        return Dim(name, int(labels), kind=kind)  # type: ignore[arg-type]
+    plain = tuple(label.item() if hasattr(label, "item") else label for label in labels)  # type: ignore[union-attr]
+    if not plain or len(set(plain)) < len(plain) or not all(isinstance(x, (str, int, float)) for x in plain):
+        raise mistake(f"The labels of {name!r} must be distinct strings or numbers, and at least one.")
+    return Dim(name, len(plain), plain, kind)
+
+
+class Builder:
+    """The growing graph of one model. Its expressions carry it, to keep models apart."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+
+    def is_data(self, name: str) -> bool:
+        return self.graph.is_data(self.graph[name].node)
+
+    def own(self, value: Any) -> Node:
+        """The node of an operand, which must be this model's."""
+        item = as_expr(value)
+        self._require_own(item)
+        return item._node
+
+    def _require_own(self, item: Expr | Distribution) -> None:
+        if item._owner not in (None, self):
+            raise mistake("This uses a quantity of another model. Declare it on this one.")
+
+    def shape(self, by: Factor | None, shape: ShapeLike | None) -> Shape | None:
+        if by is not None:
+            if not isinstance(by, Factor):
+                raise mistake(f"by= takes what model.factor returns, not {by!r}.")
+            self._require_own(by)
+        if by is None and shape is None:
+            return None
+        return (() if by is None else (by._levels,)) + (() if shape is None else as_shape(shape))
+
+    def add(self, item: Variable) -> Expr:
+        if not isinstance(item.name, str) or not item.name.strip():
+            raise mistake(f"A name must be a string that is not blank, not {item.name!r}.")
+        if item.name in self.graph.by_name:
+            earlier = self.graph[item.name].role
+            hint = " model.observe declares its own column." if {earlier, item.role} == {"data", "observed"} else ""
+            raise mistake(f"The name {item.name!r} is taken by an earlier declaration ({earlier}).{hint}")
+        if item.role in ("parameter", "observed"):
+            self._require_fitted_inputs(item)
+        reference = item.node
+        self.graph = replace(self.graph, variables=(*self.graph.variables, item))
+        return Factor(reference, self, item.levels) if item.levels else Expr(reference, self)
+
+    def _require_fitted_inputs(self, item: Variable) -> None:
+        for name in sorted(set().union(*map(self.graph.roots, item.inputs()))):
+            if self.graph[name].role == "generated":
+                raise mistake(f"{name!r} is generated after the fit, so {item.name!r} cannot depend on it.")
+
+    def bounded(self, item: Variable, lower: Any, upper: Any) -> Variable:
+        """The variable with these limits, each a single number or of the variable's shape."""
+        limits = [None if limit is None else self.own(limit) for limit in (lower, upper)]
+        for i, limit in enumerate(limits):
+            if limit is not None and limit.shape:
+                self._require_fits(limit.shape, item.shape, item.name)
+                limits[i] = shapes.expand(limit, item.shape)
+        item = replace(item, lower=limits[0], upper=limits[1])
+        low, high = map(number, item.bounds())
+        if low is not None and high is not None and low >= high:
+            raise mistake(f"{item.name!r} has no room between its lower bound {low:g} and upper bound {high:g}.")
+        return item
+
+    def _require_fits(self, part: Shape, whole: Shape, name: str) -> None:
+        if len(shapes.common_shape([part, whole], f"declare {name!r} from")) > len(whole):
+            raise mistake(f"{name!r} is declared as {describe(whole)}, but depends on {describe(part)}.")
+
+    def random(self, name: str, role: Role, law: Any, shape: Shape | None, lower: Any, upper: Any) -> Variable:
+        """A variable drawn from a distribution, with its arguments broadcast to its shape."""
+        if not isinstance(law, Distribution):
+            hint = f" Give it its arguments: {law!r}." if isinstance(law, Family) else ""
+            raise mistake(f"{name!r} needs a distribution, such as bk.Normal(0, 1), not {law!r}.{hint}")
+        self._require_own(law)
+        family = law.family
+        if role == "parameter" and family.discrete:
+            raise mistake(f"Stan cannot sample the discrete parameter {name!r}. Sum it out, as bk.Mixture does.")
+        if role != "parameter" and family.stan is None:
+            raise mistake(f"{family.name} is improper, so it can only be a prior.")
+        batch, event = self._axes(name, role, law, shape)
+        args = tuple(self._argument(law, position, batch, event, name) for position in range(len(family.arguments)))
+        item = self.bounded(Variable(name, role, batch + event, family, args), lower, upper)
+        if item.truncated and family.scipy is None:
+            raise mistake(f"{family.name} cannot be truncated with lower= or upper=.")
+        return item
+
+    def _axes(self, name: str, role: Role, law: Distribution, shape: Shape | None) -> tuple[Shape, Shape]:
+        """The independent axes and the axes of one draw."""
+        family, rank = law.family, law.family.support.rank
+        pairs = list(zip(law.args, family.domains, strict=True))
+        batch = shapes.common_shape([arg.shape[: max(arg.rank - domain.rank, 0)] for arg, domain in pairs])
+        inner = [(dim,) for arg, domain in pairs if domain.rank for dim in arg.shape[-domain.rank :]]
+        event = (shapes.common_shape(inner[:1] if family.source else inner) * rank) if rank else ()
+        if shape is not None:
+            shape = shape * 2 if rank == 2 and len(shape) == 1 else shape
+            # With by= alone, a vector's own axis comes from the arguments.
+            by_alone = len(shape) == 1 and shape[0].kind == "factor" and event and event[0] != shape[0]
+            if len(shape) >= rank and not by_alone:
+                event = shapes.common_shape([event, shape[len(shape) - rank :]], f"declare {name!r} from")
+                shape = shape[: len(shape) - rank]
+            self._require_fits(batch, shape, name)
+            batch = shapes.common_shape([batch, shape])
+        elif role == "observed":
+            event = event or ((ROWS,) if rank == 1 and family.source else ())
+            if factors := [dim for dim in batch if dim.kind == "factor"]:
+                raise mistake(
+                    f"The distribution of {name!r} varies by {factors[0]}, not by row. Index it, as in "
+                    f"a[{factors[0]}]; or pass by={factors[0]} if there is one observation for each level."
+                )
+            if not batch and ROWS not in event and rank < 2:
+                batch = (ROWS,)
+        if len(event) < rank:
+            raise mistake(f"The size of {name!r} cannot be told from {family.name}'s arguments. Give shape=.")
+        if len(batch) + rank > 2 or (len(batch) == 2 and any(domain.rank for domain in family.domains)):
+            raise mistake(f"{name!r} would have {describe(batch + event)}: too many axes for {family.name}.")
+        if rank and batch and family.source:
+            raise mistake(f"{family.name} is the density of one vector, so {name!r} cannot be a matrix.")
+        return batch, event
+
+    def _argument(self, law: Distribution, position: int, batch: Shape, event: Shape, name: str) -> Node:
+        arg, domain = law.args[position], law.family.domains[position]
+        label = f"The {list(law.family.arguments)[position]} of {law.family.name}"
+        if domain.integer and not self.graph.is_data(arg):
+            raise mistake(f"{label} is a whole number, so it must come from the data.")
+        if domain.lower is not None and arg.op is VARIABLE and self.graph[arg.detail].role == "parameter":
+            source = self.graph[arg.detail]
+            if source.law.support.structure == "real" and source.bounds()[0] is None:
+                raise mistake(
+                    f"{label} must be {domain.phrase}, but {arg.detail!r} can be negative. "
+                    "Give it a prior such as bk.HalfNormal, or lower=0."
+                )
+        if domain.rank == 1 and not arg.shape and event:
+            return shapes.expand(arg, event[:1])
+        if domain.rank:
+            shapes.require_rank(arg, range(domain.rank, 3), f"{label} for {name!r}")
+        return shapes.expand(arg, batch) if arg.shape and not domain.rank else arg
+
+    def ordered(self, item: Variable) -> Variable:
+        lower, upper = item.bounds()
+        if len(item.shape) != 1 or item.law.support.rank or upper or (lower and nodes.number(lower) != 0):
+            raise mistake(f"To be ordered, {item.name!r} must be a vector that is unbounded or just positive.")
+        return replace(item, ordered=True)
+
+    def started(self, item: Variable, start: Any) -> Variable:
+        value = self.own(start)
+        self._require_fits(value.shape, item.shape, item.name)
+        return replace(item, start=shapes.expand(value, item.shape))

@@ -1,0 +1,133 @@
+"""Families of one real number."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import betaln, gammaln, xlog1py, xlogy
+
+from bayeskit.language.family import POSITIVE, REAL, Family, Support, builtin
+from bayeskit.language.nodes import Array
+
+__all__ = [
+    *("Normal", "StudentT", "Cauchy", "DoubleExponential", "Logistic", "HalfNormal", "HalfStudentT", "HalfCauchy"),
+    *("LogNormal", "Exponential", "Gamma", "InvGamma", "Weibull", "Pareto", "Beta", "Uniform", "Flat"),
+]  # fmt: skip
+
+LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+_LINE, _HALF_LINE = Support(), Support(lower=0)
+
+
+def _student_t(y: Array, nu: Array, mu: Array, sigma: Array) -> Array:
+    kernel = -(nu + 1) / 2 * np.log1p(((y - mu) / sigma) ** 2 / nu)
+    return kernel - betaln(nu / 2, 0.5) - 0.5 * np.log(nu) - np.log(sigma)
+
+
+Normal = builtin(
+    "Normal", "normal", {"mu": REAL, "sigma": POSITIVE}, _LINE,
+    logpdf=lambda y, mu, sigma: -0.5 * ((y - mu) / sigma) ** 2 - np.log(sigma) - LOG_ROOT_TWO_PI,
+    draw=lambda rng, shape, mu, sigma: mu + sigma * rng.standard_normal(shape),
+    scipy=lambda stats, mu, sigma: stats.norm(mu, sigma),
+)  # fmt: skip
+StudentT = builtin(
+    "StudentT", "student_t", {"nu": POSITIVE, "mu": REAL, "sigma": POSITIVE}, _LINE,
+    logpdf=_student_t,
+    draw=lambda rng, shape, nu, mu, sigma: mu + sigma * rng.standard_t(nu, shape),
+    scipy=lambda stats, nu, mu, sigma: stats.t(nu, mu, sigma),
+)  # fmt: skip
+Cauchy = builtin(
+    "Cauchy", "cauchy", {"mu": REAL, "sigma": POSITIVE}, _LINE,
+    logpdf=lambda y, mu, sigma: -np.log1p(((y - mu) / sigma) ** 2) - np.log(np.pi * sigma),
+    draw=lambda rng, shape, mu, sigma: mu + sigma * rng.standard_cauchy(shape),
+    scipy=lambda stats, mu, sigma: stats.cauchy(mu, sigma),
+)  # fmt: skip
+DoubleExponential = builtin(
+    "DoubleExponential", "double_exponential", {"mu": REAL, "sigma": POSITIVE}, _LINE,
+    logpdf=lambda y, mu, sigma: -np.abs(y - mu) / sigma - np.log(2 * sigma),
+    draw=lambda rng, shape, mu, sigma: rng.laplace(mu, sigma, shape),
+    scipy=lambda stats, mu, sigma: stats.laplace(mu, sigma),
+)  # fmt: skip
+Logistic = builtin(
+    "Logistic", "logistic", {"mu": REAL, "sigma": POSITIVE}, _LINE,
+    logpdf=lambda y, mu, sigma: (mu - y) / sigma - 2 * np.logaddexp(0, (mu - y) / sigma) - np.log(sigma),
+    draw=lambda rng, shape, mu, sigma: rng.logistic(mu, sigma, shape),
+    scipy=lambda stats, mu, sigma: stats.logistic(mu, sigma),
+)  # fmt: skip
+
+
+class _Folded:
+    """The absolute value of a frozen SciPy distribution that is symmetric about zero."""
+
+    def __init__(self, whole: object) -> None:
+        self.cdf = lambda x: 1 - self.sf(x)
+        self.sf = lambda x: 2 * whole.sf(np.maximum(x, 0))  # type: ignore[attr-defined]
+        self.ppf = lambda p: self.isf(1 - p)
+        self.isf = lambda p: whole.isf(p / 2)  # type: ignore[attr-defined]
+
+
+def _half(whole: Family) -> Family:
+    """The positive half of a family, with its location at zero."""
+    arguments = {name: domain for name, domain in whole.arguments.items() if name != "mu"}
+    draw, scipy, last = whole.draw, whole.scipy, len(arguments) - 1
+    assert draw is not None and scipy is not None
+    return builtin(
+        f"Half{whole.name}", whole.stan, arguments, _HALF_LINE,
+        logpdf=lambda y, *args: np.log(2) + whole.logpdf(y, *args[:-1], 0.0, args[-1]),
+        draw=lambda rng, shape, *args: np.abs(draw(rng, shape, *args[:-1], 0.0, args[-1])),
+        scipy=lambda stats, *args: _Folded(scipy(stats, *args[:-1], 0.0, args[-1])),
+        stan_arguments=(*range(last), "0", last),
+    )  # fmt: skip
+
+
+HalfNormal, HalfStudentT, HalfCauchy = _half(Normal), _half(StudentT), _half(Cauchy)
+#: Stan has only the whole distribution, so its density and draws need doubling and folding.
+FOLDED = (HalfNormal, HalfStudentT, HalfCauchy)
+
+LogNormal = builtin(
+    "LogNormal", "lognormal", {"mu": REAL, "sigma": POSITIVE}, _HALF_LINE,
+    logpdf=lambda y, mu, sigma: Normal.logpdf(np.log(y), mu, sigma) - np.log(y),
+    draw=lambda rng, shape, mu, sigma: rng.lognormal(mu, sigma, shape),
+    scipy=lambda stats, mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)),
+)  # fmt: skip
+Exponential = builtin(
+    "Exponential", "exponential", {"beta": POSITIVE}, _HALF_LINE,
+    logpdf=lambda y, beta: np.log(beta) - beta * y,
+    draw=lambda rng, shape, beta: rng.standard_exponential(shape) / beta,
+    scipy=lambda stats, beta: stats.expon(scale=1 / beta),
+)  # fmt: skip
+Gamma = builtin(
+    "Gamma", "gamma", {"alpha": POSITIVE, "beta": POSITIVE}, _HALF_LINE,
+    logpdf=lambda y, alpha, beta: alpha * np.log(beta) - gammaln(alpha) + xlogy(alpha - 1, y) - beta * y,
+    draw=lambda rng, shape, alpha, beta: rng.standard_gamma(alpha, shape) / beta,
+    scipy=lambda stats, alpha, beta: stats.gamma(alpha, scale=1 / beta),
+)  # fmt: skip
+InvGamma = builtin(
+    "InvGamma", "inv_gamma", {"alpha": POSITIVE, "beta": POSITIVE}, _HALF_LINE,
+    logpdf=lambda y, alpha, beta: alpha * np.log(beta) - gammaln(alpha) - (alpha + 1) * np.log(y) - beta / y,
+    draw=lambda rng, shape, alpha, beta: beta / rng.standard_gamma(alpha, shape),
+    scipy=lambda stats, alpha, beta: stats.invgamma(alpha, scale=beta),
+)  # fmt: skip
+Weibull = builtin(
+    "Weibull", "weibull", {"alpha": POSITIVE, "sigma": POSITIVE}, _HALF_LINE,
+    logpdf=lambda y, alpha, sigma: np.log(alpha / sigma) + xlogy(alpha - 1, y / sigma) - (y / sigma) ** alpha,
+    draw=lambda rng, shape, alpha, sigma: sigma * rng.weibull(alpha, shape),
+    scipy=lambda stats, alpha, sigma: stats.weibull_min(alpha, scale=sigma),
+)  # fmt: skip
+Pareto = builtin(
+    "Pareto", "pareto", {"y_min": POSITIVE, "alpha": POSITIVE}, Support(lower="y_min"),
+    logpdf=lambda y, y_min, alpha: np.log(alpha / y) + alpha * np.log(y_min / y),
+    draw=lambda rng, shape, y_min, alpha: y_min * (1 + rng.pareto(alpha, shape)),
+    scipy=lambda stats, y_min, alpha: stats.pareto(alpha, scale=y_min),
+)  # fmt: skip
+Beta = builtin(
+    "Beta", "beta", {"alpha": POSITIVE, "beta": POSITIVE}, Support(lower=0, upper=1),
+    logpdf=lambda y, alpha, beta: xlogy(alpha - 1, y) + xlog1py(beta - 1, -y) - betaln(alpha, beta),
+    draw=lambda rng, shape, alpha, beta: rng.beta(alpha, beta, shape),
+    scipy=lambda stats, alpha, beta: stats.beta(alpha, beta),
+)  # fmt: skip
+Uniform = builtin(
+    "Uniform", "uniform", {"lower": REAL, "upper": REAL}, Support(lower="lower", upper="upper"),
+    logpdf=lambda y, lower, upper: 0 * y - np.log(upper - lower),
+    draw=lambda rng, shape, lower, upper: lower + (upper - lower) * rng.random(shape),
+    scipy=lambda stats, lower, upper: stats.uniform(lower, upper - lower),
+)  # fmt: skip
+Flat = builtin("Flat", None, {}, _LINE, logpdf=np.zeros_like, draw=None)

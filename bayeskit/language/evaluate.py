@@ -1,0 +1,84 @@
+"""The graph, evaluated in NumPy. Every array has a leading axis of draws, of length 1 for data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from copy import copy
+
+import numpy as np
+
+from bayeskit.language import nodes
+from bayeskit.language.dataset import Dataset, Values
+from bayeskit.language.graph import Graph
+from bayeskit.language.nodes import CONSTANT, SIZE, VARIABLE, Array, Node, walk
+
+#: Draws are taken in batches that keep each intermediate near this many numbers.
+_BATCH_VALUES = 200_000
+
+
+class Evaluator:
+    """Values of expressions, given the data and some draws. Each node is computed once."""
+
+    def __init__(self, graph: Graph, data: Dataset, fixed: dict[Node, Array] | None = None) -> None:
+        self.graph, self.data = graph, data
+        #: Shared by every evaluator derived from this one: what depends on the data alone.
+        self._fixed = dict(fixed or {})
+        self._varying: dict[Node, Array] = {}
+        self._settled = frozenset(data.values)
+
+    def given(self, draws: Values) -> Evaluator:
+        """An evaluator that also knows these draws."""
+        other = copy(self)
+        other._varying = {}
+        for name, value in draws.items():
+            other.assign(name, value)
+        return other
+
+    def assign(self, name: str, value: Array) -> None:
+        """Set a variable that nothing evaluated so far depends on."""
+        self._settled -= {name}
+        self._varying[self.graph[name].node] = value
+
+    def _known(self, item: Node) -> Array | None:
+        if item in self._varying:
+            return self._varying[item]
+        return self._fixed.get(item) if self.graph.roots(item) <= self._settled else None
+
+    def __call__(self, root: Node) -> Array:
+        children = self.graph.children
+        for item in walk([root], lambda part: children(part) if self._known(part) is None else ()):
+            if self._known(item) is None:
+                store = self._fixed if self.graph.roots(item) <= self._settled else self._varying
+                with np.errstate(all="ignore"):
+                    store[item] = self._compute(item, [self._known(child) for child in children(item)])
+        value = self._known(root)
+        assert value is not None
+        return value
+
+    def _compute(self, item: Node, values: list[Array | None]) -> Array:
+        if item.op is CONSTANT:
+            return nodes.constant_value(item)[None]
+        if item.op is SIZE:
+            return np.array([self.data.size(item.detail)])
+        if item.op is VARIABLE:
+            return np.asarray(values[0]) if values else self.data.values[item.detail][None]
+        return item.op.numpy(item, *values)
+
+    def batches(self, count: int) -> Iterator[slice]:
+        """Slices that cut `count` draws into batches of a comfortable size."""
+        largest = max(
+            (self.data.count(item.shape) for item in self.graph.nodes() if not self.graph.is_data(item)), default=1
+        )
+        step = max(1, _BATCH_VALUES // max(largest, *(self.data.count(v.shape[:1]) for v in self.graph.variables)))
+        return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+    def over(self, draws: Values, count: int, compute: Callable[[Evaluator, int], Values]) -> Values:
+        """`compute(evaluator, batch size)` for all the draws, a batch at a time."""
+        results: Values = {}
+        for batch in self.batches(count):
+            part = compute(self.given({name: value[batch] for name, value in draws.items()}), batch.stop - batch.start)
+            for name, value in part.items():
+                if name not in results:
+                    results[name] = np.empty((count, *value.shape[1:]), dtype=value.dtype)
+                results[name][batch] = value
+        return results

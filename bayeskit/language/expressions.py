@@ -1,0 +1,177 @@
+"""What users hold: expressions with Python's operators."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from bayeskit.errors import mistake
+from bayeskit.language import shapes
+from bayeskit.language.nodes import CONSTANT, VARIABLE, Array, Dim, Node, constant, describe, unify, walk
+from bayeskit.language.operations import OPERATIONS
+
+Operand: TypeAlias = "Expr | float | Sequence[Any] | Array"
+
+_UFUNCS = {"absolute": "abs", "arctan": "atan", "expit": "inv_logit", "maximum": "fmax", "minimum": "fmin"}
+_UFUNCS |= {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "==", "not_equal": "!="}
+
+
+def _operator(name: str, reflected: bool = False) -> Callable[[Expr, Operand], Expr]:
+    def method(self: Expr, other: Operand) -> Expr:
+        return elementwise(name, other, self) if reflected else elementwise(name, self, other)
+
+    return method
+
+
+class Expr:
+    """A quantity in a model. Combine it with arithmetic, `@`, indexing and bayeskit's functions."""
+
+    def __init__(self, node: Node, owner: Any = None) -> None:
+        self._node = node
+        self._owner = owner
+
+    __add__, __radd__ = _operator("add"), _operator("add", True)
+    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
+    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
+    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", True)
+    __pow__, __rpow__ = _operator("power"), _operator("power", True)
+    __lt__, __le__, __gt__, __ge__ = _operator("<"), _operator("<="), _operator(">"), _operator(">=")
+    __eq__, __ne__ = _operator("=="), _operator("!=")  # type: ignore[assignment]
+    __hash__ = object.__hash__
+    __pandas_priority__ = 5000
+
+    def __neg__(self) -> Expr:
+        return elementwise("negative", self)
+
+    def __pos__(self) -> Expr:
+        return self
+
+    def __abs__(self) -> Expr:
+        return elementwise("abs", self)
+
+    def __matmul__(self, other: Operand) -> Expr:
+        return build(shapes.matmul, self, other)
+
+    def __rmatmul__(self, other: Operand) -> Expr:
+        return build(shapes.matmul, other, self)
+
+    @property
+    def T(self) -> Expr:  # noqa: N802
+        """The transpose of a matrix."""
+        shapes.require_rank(self._node, (2,), "What is transposed")
+        return build(lambda x: shapes.apply("transpose", [x], x.shape[::-1]), self)
+
+    def __getitem__(self, key: Any) -> Expr:
+        keys = key if isinstance(key, tuple) else (key,)
+        keys = tuple(as_expr(k) if isinstance(k, (list, np.ndarray)) else k for k in keys)
+        for entry, dim in zip(keys, self._node.shape, strict=False):
+            if isinstance(entry, Expr):
+                _check_index(entry, dim)
+        owner = owner_of([self, *(entry for entry in keys if isinstance(entry, Expr))])
+        return Expr(shapes.index(self._node, [k._node if isinstance(k, Expr) else k for k in keys]), owner)
+
+    def __iter__(self) -> Iterator[Expr]:
+        size = self._node.shape[0].size if self._node.shape else None
+        if size is None:
+            raise mistake(f"Cannot loop over {describe(self._node.shape)}. Work on the whole, as with bk.sum(x).")
+        return (self[i] for i in range(size))
+
+    def __bool__(self) -> bool:
+        raise mistake("A model's quantity has no truth value until it is fitted. Use bk.where(condition, a, b).")
+
+    def __float__(self) -> float:
+        raise mistake("A model's quantity is not a Python number. Use bayeskit's functions, such as bk.exp.")
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Expr:
+        name = _UFUNCS.get(ufunc.__name__, ufunc.__name__)
+        if method != "__call__" or options or name not in OPERATIONS:
+            raise mistake(f"numpy.{ufunc.__name__} cannot be used in a model. Define it with bk.function.")
+        return build(shapes.matmul, *inputs) if name == "matmul" else elementwise(name, *inputs)
+
+    def __array_function__(self, function: Any, *_: Any) -> Expr:
+        raise mistake(f"numpy.{function.__name__} cannot be used in a model. Use bayeskit's functions, such as bk.sum.")
+
+    def __repr__(self) -> str:
+        name = repr(self._node.detail) if self._node.op is VARIABLE else self._node.op.name
+        return f"<{name}: {describe(self._node.shape)}>"
+
+
+class Factor(Expr):
+    """A column of labels. Declare parameters `by=` it, and index them with it."""
+
+    def __init__(self, node: Node, owner: Any, levels: Dim) -> None:
+        super().__init__(node, owner)
+        self._levels = levels
+
+
+def _check_index(key: Expr, dim: Dim) -> None:
+    if isinstance(key, Factor):
+        if not unify(key._levels, dim):
+            raise mistake(f"Cannot index the axis {dim} by the factor {key._levels}. Declare it with by={key._levels}.")
+    elif key._node.op is CONSTANT:
+        if not all(v.is_integer() and 0 <= v < (dim.size or np.inf) for v in key._node.detail):
+            raise mistake(f"Positions on the axis {dim} must be whole numbers within it, counted from 0.")
+    elif not all(key._owner.is_data(leaf.detail) for leaf in walk([key._node]) if leaf.op is VARIABLE):
+        raise mistake("An index must come from the data, since Stan has no discrete parameters.")
+
+
+def as_expr(value: Any) -> Expr:
+    """An expression from an expression, a number, or a list or array of either."""
+    if isinstance(value, Factor):
+        name = value._node.detail
+        raise mistake(f"The factor {name!r} holds labels, not numbers. Index a parameter with it, as in a[{name}].")
+    if isinstance(value, Expr):
+        return value
+    if isinstance(value, (list, tuple)) and _holds_expr(value):
+        stacked = stack(value)
+        return stacked.T if stacked._node.rank == 2 else stacked
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "biuf" or not array.size:
+        hint = ""
+        if isinstance(value, str):
+            hint = f" For a column, use model.data({value!r})."
+        elif hasattr(value, "family"):
+            hint = " Give a distribution to model.param, and use what that returns."
+        raise mistake(f"Expected a number or a quantity of the model, not {value!r}.{hint}")
+    if not np.isfinite(array).all():
+        raise mistake("A number in a model must be finite.")
+    return Expr(constant(array))
+
+
+def _holds_expr(value: Any) -> bool:
+    return isinstance(value, Expr) or (isinstance(value, (list, tuple)) and any(map(_holds_expr, value)))
+
+
+def owner_of(expressions: Iterable[Any]) -> Any:
+    """The one model that these expressions or distributions belong to, if any."""
+    owners = {item._owner for item in expressions if item._owner is not None}
+    if len(owners) > 1:
+        raise mistake("These quantities belong to different models. Declare them all on one.")
+    return next(iter(owners), None)
+
+
+def build(make: Callable[..., Node], *operands: Any) -> Expr:
+    """Apply a function of nodes to operands."""
+    expressions = [as_expr(operand) for operand in operands]
+    return Expr(make(*(item._node for item in expressions)), owner_of(expressions))
+
+
+def elementwise(name: str, *operands: Any) -> Expr:
+    return build(lambda *args: shapes.elementwise(name, *args), *operands)
+
+
+def stack(parts: Sequence[Operand]) -> Expr:
+    """Numbers side by side as a vector, or vectors as the columns of a matrix."""
+
+    def make(*args: Node) -> Node:
+        if not args:
+            raise mistake("There is nothing to stack.")
+        shape = shapes.common_shape([arg.shape for arg in args], "stack")
+        return shapes.apply("stack", [shapes.expand(arg, shape) for arg in args], (*shape, Dim(size=len(args))))
+
+    return build(make, *parts)

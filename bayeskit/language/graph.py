@@ -1,0 +1,179 @@
+"""A model as data: its variables, in the order declared."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal
+
+from bayeskit.language import nodes, shapes
+from bayeskit.language.family import Family
+from bayeskit.language.nodes import SIZE, VARIABLE, Dim, Node, Shape, walk
+
+#: A term, which only passes make, adds to the log density: its value, or its distribution at its value.
+Role = Literal["data", "factor", "parameter", "defined", "observed", "generated", "term"]
+GIVEN: tuple[Role, ...] = ("data", "factor", "observed")
+IN_DENSITY: tuple[Role, ...] = ("parameter", "term", "observed")
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """One named quantity. Which fields matter depends on its role."""
+
+    name: str
+    role: Role
+    shape: Shape
+    #: The distribution of a parameter, an observation or a generated quantity.
+    family: Family | None = None
+    args: tuple[Node, ...] = ()
+    #: Limits on data; for a distribution, where it is truncated.
+    lower: Node | None = None
+    upper: Node | None = None
+    ordered: bool = False
+    #: What a defined quantity or a term equals. For a parameter that a pass made, its value in the user's graph.
+    value: Node | None = None
+    #: Where a parameter's chains start.
+    start: Node | None = None
+    #: For a positive parameter whose posterior nears zero: sample it linearly above this value.
+    knee: float | None = None
+    levels: Dim | None = None
+    reported: bool = True
+    doc: str = ""
+
+    @property
+    def node(self) -> Node:
+        return nodes.variable(self.name, self.shape)
+
+    @property
+    def subject(self) -> Node:
+        """What its density is evaluated at."""
+        return self.value if self.role == "term" and self.value else self.node
+
+    @property
+    def law(self) -> Family:
+        assert self.family is not None
+        return self.family
+
+    @property
+    def batch(self) -> Shape:
+        """The axes along which draws from the distribution are independent."""
+        return self.shape[: len(self.shape) - self.law.support.rank]
+
+    @property
+    def truncated(self) -> bool:
+        return self.family is not None and self.family.stan is not None and (self.lower or self.upper) is not None
+
+    def inputs(self) -> list[Node]:
+        """The expressions that its value or distribution depends on."""
+        value = None if self.role == "parameter" else self.value
+        return [item for item in (*self.args, self.lower, self.upper, value) if item is not None]
+
+    def with_inputs(self, change: Callable[[Node], Node]) -> Variable:
+        """The same variable, with `change` applied to each of its inputs."""
+        lower, upper = (None if item is None else change(item) for item in (self.lower, self.upper))
+        value = change(self.value) if self.role != "parameter" and self.value else self.value
+        return replace(self, args=tuple(map(change, self.args)), lower=lower, upper=upper, value=value)
+
+    def bounds(self) -> tuple[Node | None, Node | None]:
+        """The limits of its values: the tighter of its support and its truncation."""
+        if self.family is None:
+            return self.lower, self.upper
+        support = self.family.support
+        return self._bound(support.lower, self.lower, "fmax"), self._bound(support.upper, self.upper, "fmin")
+
+    def _bound(self, natural: float | str | None, given: Node | None, tighter: str) -> Node | None:
+        if natural is None:
+            return given
+        names = list(self.law.arguments)
+        limit = self.args[names.index(natural)] if isinstance(natural, str) else nodes.constant(natural)
+        return limit if given is None else shapes.elementwise(tighter, limit, given)
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Variables in an order in which each depends only on earlier ones."""
+
+    name: str
+    variables: tuple[Variable, ...] = ()
+    doc: str = ""
+    #: What the compiler's passes did to the user's graph.
+    passes: tuple[str, ...] = ()
+    _roots: dict[Node, frozenset[str]] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def by_name(self) -> dict[str, Variable]:
+        return {item.name: item for item in self.variables}
+
+    def __getitem__(self, name: str) -> Variable:
+        return self.by_name[name]
+
+    def having(self, *roles: Role) -> list[Variable]:
+        return [item for item in self.variables if item.role in roles]
+
+    @cached_property
+    def given(self) -> frozenset[str]:
+        """The names whose values come from the data."""
+        return frozenset(item.name for item in self.having(*GIVEN))
+
+    def reported(self) -> list[Variable]:
+        """What a fit's posterior holds."""
+        return [item for item in self.having("parameter", "defined", "generated") if item.reported]
+
+    def children(self, item: Node) -> Sequence[Node]:
+        """A node's arguments, seeing through the name of a defined quantity."""
+        if item.op is VARIABLE and self[item.detail].role == "defined":
+            return self[item.detail].inputs()
+        return item.args
+
+    def walk(self, roots: Iterable[Node]) -> Iterator[Node]:
+        return walk(roots, self.children)
+
+    def resolve(self, item: Node) -> Node:
+        """The expression behind the name of a defined quantity, or the node itself."""
+        while item.op is VARIABLE and (inner := self.children(item)):
+            item = inner[0]
+        return item
+
+    def roots(self, item: Node) -> frozenset[str]:
+        """The data and random variables that an expression depends on."""
+        known = self._roots
+        for part in walk([item], lambda n: () if n in known else self.children(n)):
+            if part not in known:
+                below = [known[child] for child in self.children(part)]
+                is_root = part.op is VARIABLE and not below
+                known[part] = frozenset([part.detail]) if is_root else frozenset().union(*below)
+        return known[item]
+
+    def is_data(self, item: Node) -> bool:
+        """Whether an expression is fixed once the data are."""
+        return self.roots(item) <= self.given
+
+    def has_fixed_law(self, item: Variable) -> bool:
+        """Whether a variable's distribution, truncation and all, depends on no parameter."""
+        return all(self.is_data(part) for part in (*item.args, item.lower, item.upper) if part)
+
+    def nodes(self) -> Iterator[Node]:
+        """Every node of the model."""
+        return self.walk(part for item in self.variables for part in (*item.inputs(), item.subject))
+
+    def dims(self) -> list[Dim]:
+        """Every dimension, in order of first use."""
+        found = [dim for item in self.variables for dim in (*item.shape, item.levels) if dim]
+        found += [dim for item in self.nodes() for dim in ((item.detail,) if item.op is SIZE else item.shape)]
+        return list(dict.fromkeys(found))
+
+    def unused_name(self, wanted: str, taken: Iterable[str] = ()) -> str:
+        names = {*self.by_name, *taken}
+        while wanted in names:
+            wanted += "_"
+        return wanted
+
+    def expanding(self, change: Callable[[Variable], Sequence[Variable]]) -> Graph:
+        """The graph with each variable replaced by any number of others; this very object if none changed."""
+        changed = tuple(new for old in self.variables for new in change(old))
+        same = len(changed) == len(self.variables) and all(
+            (new.name, new.role, new.family, new.inputs()) == (old.name, old.role, old.family, old.inputs())
+            for new, old in zip(changed, self.variables, strict=True)
+        )
+        return self if same else replace(self, variables=changed)

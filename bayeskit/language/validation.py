@@ -1,0 +1,107 @@
+"""Finding the rows that a model cannot take, before Stan does."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayeskit.errors import DataError, ModelError, listing
+from bayeskit.language import density
+from bayeskit.language.dataset import Dataset
+from bayeskit.language.distributions.continuous import Beta, Gamma, InvGamma, LogNormal, Weibull
+from bayeskit.language.distributions.discrete import Categorical, OrderedLogistic
+from bayeskit.language.evaluate import Evaluator
+from bayeskit.language.family import COVARIANCE, INTEGER, MAX_INTEGER, SIMPLEX
+from bayeskit.language.graph import Graph, Variable
+from bayeskit.language.nodes import VARIABLE, Array, Node, number
+from bayeskit.tables import Table
+
+#: Families whose density is zero or infinite on the edge of their support.
+_OPEN = (LogNormal, Gamma, InvGamma, Weibull, Beta)
+_FIX = "Correct or remove those rows"
+
+
+def integer_positions(item: Node) -> list[int]:
+    """Which arguments of a node Stan takes as whole numbers."""
+    if item.op.source is not None:
+        return [position for position, kind in enumerate(item.op.source.entry.arguments) if kind.integer]
+    return list(range(1, len(item.args))) if item.op.name in ("index", "pick") else []
+
+
+def validate(graph: Graph, data: Dataset, table: Table) -> None:
+    """Raise a DataError for the first column or expression of columns that is out of range."""
+    check = _Check(graph, data, table)
+    for item in graph.variables:
+        if item.name in data.values:
+            check.values(item)
+    for part in graph.nodes():
+        check.expression(part)
+    for item in graph.having("parameter", "observed", "generated"):
+        for (name, domain), arg in zip(item.law.arguments.items(), item.args, strict=True):
+            if check.knows(arg):
+                problem = f"is not {domain.phrase}, as the {name} of {item.law.name} for {item.name!r} must be,"
+                check.require(arg, domain.holds(check.at(arg)[0]), problem)
+
+
+class _Check:
+    def __init__(self, graph: Graph, data: Dataset, table: Table) -> None:
+        self.graph, self.data, self.table = graph, data, table
+        self.at = Evaluator(graph, data)
+
+    def knows(self, item: Node) -> bool:
+        return self.graph.roots(item) <= self.data.values.keys()
+
+    def require(self, item: Node, good: Array, problem: str, remedy: str = f"{_FIX}.") -> None:
+        if np.all(good):
+            return
+        if item.op is VARIABLE and item.detail in self.data.values:
+            self.table.require(item.detail, good, problem, remedy)
+        names = [repr(self.table.aliases.get(name, name)) for name in sorted(self.graph.roots(item))]
+        what = repr(item.detail) if item.op is VARIABLE else f"The {item.op.name}(...)"
+        if not names:
+            raise ModelError(f"{what} of fixed numbers {problem.rstrip(',')}.")
+        raise DataError(
+            f"{what} computed from column {listing(names)} of {self.table.source} {problem} "
+            f"in {self.table.where(~np.asarray(good))}. {remedy}"
+        )
+
+    def _require_whole(self, item: Node, remedy: str) -> None:
+        value = self.at(item)[0]
+        rescale = f"Stan's integers end at {MAX_INTEGER:,}: use larger units, or a continuous distribution."
+        self.require(item, np.abs(value) <= MAX_INTEGER, "has an integer past 32 bits", rescale)
+        self.require(item, INTEGER.holds(value), "is not a whole number", remedy)
+
+    def values(self, item: Variable) -> None:
+        value, family = self.data.values[item.name], item.family
+        remedy = f"{_FIX}, or choose another distribution." if family else f"{_FIX}."
+        within = f", outside the support of {family.name}," if family else ""
+        if family and family.discrete:
+            self._require_whole(item.node, remedy)
+        low, high = bounds = [limit if limit and self.knows(limit) else None for limit in item.bounds()]
+        for limit, edge, sign in zip(bounds, density.limits(item, (low, high), self.at), (1, -1), strict=True):
+            if limit is not None:
+                strict = family in _OPEN and number(limit) in (family.support.lower, family.support.upper)
+                gap = sign * (value - edge[0])
+                shown = "its limit" if number(limit) is None else f"{number(limit):g}"
+                problem = f"is {'at or ' * strict}{'below' if sign > 0 else 'above'} {shown}{within}"
+                self.require(item.node, gap > 0 if strict else gap >= 0, problem, remedy)
+        if family in (Categorical, OrderedLogistic):
+            categories = self.data.size(item.args[-1].shape[-1]) + (family is OrderedLogistic)
+            self.require(item.node, value <= categories, f"is above the last category, {categories},", remedy)
+        domain = {"simplex": SIMPLEX, "cov_matrix": COVARIANCE}.get(family.support.structure) if family else None
+        if domain is not None:
+            self.require(item.node, domain.holds(value), f"is not {domain.phrase}", remedy)
+
+    def expression(self, item: Node) -> None:
+        for arg in filter(self.knows, (item.args[i] for i in integer_positions(item))):
+            self._require_whole(arg, f"{_FIX}.")
+        if item.op.name in ("index", "pick"):
+            axes = [dim for dim, entry in zip(item.args[0].shape, item.detail, strict=True) if entry is None]
+            for arg, dim in zip(item.args[1:], axes, strict=True):
+                if self.knows(arg):
+                    inside = (self.at(arg)[0] >= 0) & (self.at(arg)[0] < self.data.size(dim))
+                    self.require(arg, inside, f"is not a position from 0 to {self.data.size(dim) - 1} on {dim}")
+            for dim, entry in zip(item.args[0].shape, item.detail, strict=True):
+                if isinstance(entry, int) and entry >= self.data.size(dim):
+                    raise DataError(f"The model uses position {entry} of {dim}, which has {self.data.size(dim)} here.")
+        if item.args and self.knows(item):
+            self.require(item, np.isfinite(self.at(item)[0]), "is not finite")

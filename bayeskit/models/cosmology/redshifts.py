@@ -1,0 +1,90 @@
+"""What both supernova models read from a table: names and redshifts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeskit.errors import DataError, listing, warn
+from bayeskit.language.dataset import Values
+from bayeskit.language.nodes import Array
+from bayeskit.tables import Table
+
+#: Below this redshift, peculiar velocities are a large part of it.
+_HUBBLE_FLOW = 0.01
+
+
+def first_of(table: Table, *names: str) -> str | None:
+    """The table's own name for the first of these columns that it has."""
+    return next((table.key(name) for name in names if name in table), None)
+
+
+def required(table: Table, what: str, *names: str) -> str:
+    found = first_of(table, *names)
+    if found is None:
+        raise DataError(
+            f"{table.source} has no column for {what}: expected {' or '.join(map(repr, names))}. "
+            f"Its columns are {listing(map(repr, table.columns), 30)}."
+        )
+    return found
+
+
+def redshift_columns(table: Table) -> tuple[str, str]:
+    """The cosmological redshift, and the heliocentric one if there is one."""
+    cosmological = required(table, "the redshift", "zHD", "zcmb", "z")
+    return cosmological, first_of(table, "zhel") or cosmological
+
+
+def with_names(table: Table) -> Table:
+    """The table with its rows named after the supernovae."""
+    if not len(table):
+        raise DataError(f"{table.source} is empty: its columns {listing(map(repr, table.columns))} have no rows.")
+    column = first_of(table, "name", "CID", "SNID")
+    names = None if column is None else table.columns[column]
+    return table if names is None or pd.isna(names).any() else replace(table, names=names.astype(str).astype(object))
+
+
+def far_enough(table: Table, z_min: float | None) -> Array:
+    """Which rows to keep. Says how many the cut removes, or how many may need one."""
+    column = redshift_columns(table)[0]
+    z = table.complete(column)
+    near = z < (_HUBBLE_FLOW if z_min is None else z_min)
+    if z_min is None:
+        if (near & (z > 0)).any():
+            warn(
+                f"{near.sum()} rows of {table.source} have {column} below {_HUBBLE_FLOW}, where peculiar velocities "
+                f"matter and can bias the fit. Pass z_min={_HUBBLE_FLOW} to leave them out, or z_min=0 to keep them."
+            )
+        return np.ones(len(z), dtype=bool)
+    if near.all():
+        raise DataError(f"No row of {table.source} has {column} of at least z_min={z_min}. Lower z_min.")
+    if near.any():
+        warn(f"Left out {near.sum()} rows of {table.source} with {column} below z_min={z_min}.")
+    return ~near
+
+
+def redshifts(table: Table) -> Values:
+    values = {}
+    for ours, column in zip(("z_cmb", "z_hel"), redshift_columns(table), strict=True):
+        values[ours] = table.complete(column)
+        table.require(column, values[ours] > 0, "is not positive", "A distance needs a positive redshift.")
+    return values
+
+
+def finished(table: Table, columns: Values, options: Mapping[str, Any]) -> Table:
+    """The model's table, with H0 and what one solve through the redshifts needs."""
+    grid, position = np.unique(columns["z_cmb"], return_inverse=True)
+    if table.names is not None and len(set(table.names)) < len(table.names):
+        copy = pd.Series(table.names).groupby(table.names).cumcount()
+        names = [f"{name} ({n + 1})" if n else name for name, n in zip(table.names, copy, strict=True)]
+        table = replace(table, names=np.array(names, dtype=object))
+    return table.only(columns | {"z_grid": grid, "z_position": position, "H0": options["H0"]})
+
+
+def is_finished(table: Table) -> bool:
+    """Whether the table already has the model's own columns, as `simulate` gives them."""
+    return "z_hel" in table.columns and "H0" in table.columns

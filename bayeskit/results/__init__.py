@@ -1,0 +1,1 @@
+"""A fit and all that can be done with one."""

@@ -1,0 +1,115 @@
+"""Whether a fit can be trusted, in plain words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeskit.errors import listing
+
+MAX_R_HAT = 1.01
+MIN_ESS_PER_CHAIN = 100
+MIN_BFMI = 0.3
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The result of one check, and what to do if it failed."""
+
+    check: str
+    ok: bool
+    message: str
+    remedy: str = ""
+
+    def __str__(self) -> str:
+        return self.message if self.ok else f"{self.message} {self.remedy}"
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Every check of a fit. Print it, or read `ok` and `problems`."""
+
+    findings: tuple[Finding, ...]
+
+    @property
+    def problems(self) -> list[Finding]:
+        return [finding for finding in self.findings if not finding.ok]
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    @property
+    def verdict(self) -> str:
+        if self.ok:
+            return "No problems found."
+        return f"Do not rely on this fit yet: look at {', '.join(finding.check for finding in self.problems)}."
+
+    def __repr__(self) -> str:
+        lines = [f"  {'ok     ' if finding.ok else 'PROBLEM'}  {finding}" for finding in self.findings]
+        return "\n".join([self.verdict, *lines])
+
+
+def sampler_findings(stats: xr.Dataset, max_depth: int) -> Iterator[Finding]:
+    if "diverging" in stats:
+        count, total = int(stats["diverging"].sum()), stats["diverging"].size
+        yield Finding(
+            "divergences",
+            not count,
+            f"{count:,} of {total:,} transitions were divergent, so the sampler may have missed part of the posterior."
+            if count
+            else "No transition diverged.",
+            "Fit again with target_accept=0.99. If they persist, tighten the priors, above all on scales.",
+        )
+    if "tree_depth" in stats:
+        share = float((stats["n_steps"] >= 2**max_depth - 1).mean())
+        yield Finding(
+            "tree depth",
+            share <= 0.01,
+            f"{share:.1%} of transitions stopped at the largest tree depth, {max_depth}.",
+            "That wastes time but does not bias. Look for parameters that the data cannot tell apart, or raise max_depth.",
+        )
+    if "energy" in stats and stats.sizes["draw"] > 1:
+        energy = stats["energy"].values
+        worst = float(np.min(np.mean(np.diff(energy) ** 2, axis=1) / np.maximum(energy.var(axis=1), 1e-300)))
+        yield Finding(
+            "E-BFMI",
+            worst >= MIN_BFMI,
+            f"The lowest E-BFMI of a chain is {worst:.2f}; below {MIN_BFMI}, the tails are explored poorly.",
+            "Use priors with lighter tails, or write group effects as mu + tau * z with a standard normal z.",
+        )
+
+
+def convergence_findings(table: pd.DataFrame, chains: int) -> Iterator[Finding]:
+    """From a table with the columns r_hat, ess_bulk and ess_tail."""
+    r_hat = table["r_hat"].dropna().sort_values(ascending=False)
+    if r_hat.empty:
+        yield Finding(
+            "R-hat", False, "R-hat cannot be computed: the draws are too few or never move.", "Take more draws."
+        )
+        return
+    high = r_hat[r_hat > MAX_R_HAT]
+    yield Finding(
+        "R-hat",
+        high.empty,
+        f"The chains agree: R-hat is at most {r_hat.iloc[0]:.3f}."
+        if high.empty
+        else f"The chains disagree: R-hat is above {MAX_R_HAT} for {listing(high.index, 4)} (up to {high.iloc[0]:.3f}).",
+        "Fit again with more warmup and draws. If it stays high, the posterior has several modes or flat directions.",
+    )
+    ess = table[["ess_bulk", "ess_tail"]].min(axis=1).dropna().sort_values()
+    low = ess[ess < MIN_ESS_PER_CHAIN * chains]
+    if not ess.empty:
+        yield Finding(
+            "effective sample size",
+            low.empty,
+            f"The effective sample size (ESS) is at least {ess.iloc[0]:,.0f}."
+            if low.empty
+            else f"The effective sample size (ESS) is low for {listing(low.index, 4)} (down to {low.iloc[0]:,.0f}), "
+            "so their means and intervals are noisy.",
+            f"Take more draws, until it passes {MIN_ESS_PER_CHAIN * chains:,}.",
+        )

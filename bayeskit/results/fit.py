@@ -1,0 +1,167 @@
+"""The result of fitting a model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeskit.errors import ModelError, mistake, require_choice, warn
+from bayeskit.results import arviz_adapter, diagnostics, labelled, prediction, summary
+from bayeskit.results.diagnostics import Diagnosis
+from bayeskit.results.loo import Loo, cross_validate
+from bayeskit.results.record import Record
+from bayeskit.results.source import Source
+from bayeskit.tables import Data
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: The most pointwise log likelihoods that `idata` carries, and that LOO takes at once.
+_IDATA_VALUES, _LOO_VALUES = 25_000_000, 250_000_000
+
+
+class Fit:
+    """Posterior draws, with the model and data that gave them. `Model.fit` makes one."""
+
+    def __init__(self, groups: Mapping[str, xr.Dataset], record: Record, source: Source | None) -> None:
+        self._groups, self._record, self._source = dict(groups), record, source
+        self._measured: dict[str, pd.DataFrame] = {}
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The draws, labelled with the model's names and levels. Unlike `idata`, it needs no ArviZ."""
+        return self._groups["posterior"]
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted."""
+        return self._needing_model("The model").model
+
+    @property
+    def engine(self) -> str:
+        """The engine that did the work."""
+        return self._record.engine
+
+    @property
+    def seed(self) -> int | None:
+        """The seed that gives these draws again."""
+        return self._record.seed
+
+    def stan_code(self) -> str:
+        """The Stan program of this fit."""
+        return self._record.stan_code
+
+    @cached_property
+    def idata(self) -> Any:
+        """What the installed ArviZ takes. It has the pointwise log likelihood unless that passes 200 MB."""
+        groups, source = dict(self._groups), self._source
+        if source is not None and source.graph.having("observed"):
+            groups["observed_data"] = labelled.observed(source.graph, source.data)
+            if source.unit_count() * self._count <= _IDATA_VALUES:
+                groups["log_likelihood"] = source.log_likelihood(self.posterior)
+        return arviz_adapter.inference_data({name: group for name, group in groups.items() if group.data_vars})
+
+    def summary(self, names: str | Sequence[str] | None = None, prob: float = 0.9) -> pd.DataFrame:
+        """Mean, sd, central interval, bulk and tail effective size, and R-hat of each quantity."""
+        if not 0 < prob < 1:
+            raise mistake(f"prob must be between 0 and 1, not {prob!r}.")
+        parts = [
+            pd.concat([summary.moments(self.posterior[name], prob), self._measures(name)], axis=1)
+            for name in self._names(names)
+        ]
+        return pd.concat(parts)
+
+    def diagnose(self) -> Diagnosis:
+        """Checks of divergences, tree depth, E-BFMI, R-hat and effective size, in plain words."""
+        stats, depth = self._groups["sample_stats"], self._record.options.get("max_depth", 10)
+        table = pd.concat([self._measures(name) for name in self._parameters])
+        return Diagnosis(
+            (
+                *self._record.findings,
+                *diagnostics.sampler_findings(stats, depth),
+                *diagnostics.convergence_findings(table, self.posterior.sizes["chain"]),
+            )
+        )
+
+    def loo(self) -> Loo:
+        """Leave-one-out cross-validation. Outcomes in the same row are left out together."""
+        if not self._loo.finding.ok:
+            warn(str(self._loo.finding))
+        return self._loo
+
+    def predict(self, data: Data | None = None, *, seed: int | None = None) -> xr.Dataset:
+        """A draw of each outcome for each posterior draw, for new rows or (by default) the fitted ones.
+
+        Reported quantities that vary by row come too. A new level of a factor gets one new effect.
+        """
+        rng = np.random.default_rng([self.seed or 0, 3] if seed is None else seed)
+        return prediction.predict(self._needing_model("Prediction"), self.posterior, data, rng)
+
+    def plot(self, kind: str | None = None) -> Figure:
+        """A matplotlib figure: by default the model's own first plot, or else the traces."""
+        from bayeskit.results import plots
+
+        figures = plots.catalogue(self)
+        kind = next(iter(figures)) if kind is None else kind
+        require_choice("plot", kind, figures)
+        return figures[kind]()
+
+    def __repr__(self) -> str:
+        sizes = self.posterior.sizes
+        return (
+            f"<Fit of {self._record.name!r} by {self._record.method}: {sizes['chain']} chains of "
+            f"{sizes['draw']:,} draws. {self.diagnose().verdict}>"
+        )
+
+    @property
+    def _count(self) -> int:
+        return self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+
+    @property
+    def _parameters(self) -> list[str]:
+        """What convergence is judged on."""
+        if self._source is None:
+            return self._names(None)
+        return [labelled.key(item.name) for item in self._source.graph.having("parameter")]
+
+    def _names(self, names: str | Sequence[str] | None) -> list[str]:
+        known = [str(name) for name in self.posterior.data_vars]
+        chosen = known if names is None else [names] if isinstance(names, str) else list(names)
+        for name in chosen:
+            require_choice("quantity", name, known)
+        return chosen
+
+    def _measures(self, name: str) -> pd.DataFrame:
+        if name not in self._measured:
+            self._measured[name] = summary.measures(self.posterior[name])
+        return self._measured[name]
+
+    def _needing_model(self, what: str) -> Source:
+        if self._source is None:
+            raise ModelError(f"{what} is not available for a fit of a Stan file. Use its generated quantities.")
+        return self._source
+
+    def _thinned(self, most: int) -> xr.Dataset:
+        """The posterior with about `most` draws at most, evenly spaced."""
+        return self.posterior.isel(draw=slice(None, None, -(-self._count // max(most, 1))))
+
+    @cached_property
+    def _loo(self) -> Loo:
+        source = self._source
+        if source is not None and source.graph.having("observed"):
+            pointwise = source.log_likelihood(self._thinned(_LOO_VALUES // source.unit_count()))
+        elif "log_likelihood" in self._groups:
+            pointwise = self._groups["log_likelihood"]
+        else:
+            raise ModelError("LOO needs observations: model.observe, or a Stan file that generates log_lik.")
+        ess = np.nanmean([1.0, *pd.concat(map(self._measures, self._parameters))["ess_bulk"] / self._count])
+        return cross_validate(next(iter(pointwise.data_vars.values())), float(np.clip(ess, 0.05, 1)))
+
+    def _warn_of_problems(self) -> None:
+        if problems := self.diagnose().problems:
+            warn("\n".join([f"The fit of {self._record.name!r} may not be reliable.", *map(str, problems)]))

@@ -1,0 +1,98 @@
+"""Arrays labelled with the user's names and levels."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+import xarray as xr
+
+from bayeskit.language.dataset import Dataset, Values
+from bayeskit.language.graph import Graph, Variable
+from bayeskit.language.nodes import Array, Dim
+
+SAMPLE = ("chain", "draw")
+
+
+class Axes:
+    """A name for each dimension that clashes with no variable, nor with chain and draw."""
+
+    def __init__(self, graph: Graph) -> None:
+        taken = {*SAMPLE, *(item.name for item in graph.variables if item.role not in ("data", "factor"))}
+        self._names: dict[Dim, str] = {}
+        for dim in sorted((dim for dim in graph.dims() if dim.name), key=lambda dim: dim.kind == "rows"):
+            self._names[dim] = unused(dim.name, taken)
+            taken.add(self._names[dim])
+        self._taken = taken
+
+    def __getitem__(self, dim: Dim) -> str:
+        return self._names[dim]
+
+    def of(self, item: Variable) -> list[str]:
+        names = [
+            self._names.get(dim) or unused(f"{item.name}_dim_{i}", self._taken) for i, dim in enumerate(item.shape)
+        ]
+        if len(names) == 2 and names[0] == names[1]:
+            names[1] = unused(f"{names[0]}_2", self._taken)
+        return names
+
+
+def unused(name: str, taken: Iterable[str]) -> str:
+    taken = set(taken)
+    while name in taken:
+        name += "_"
+    return name
+
+
+def key(name: str) -> str:
+    """What a variable is called in a Dataset, where chain and draw are spoken for."""
+    return unused(name, SAMPLE)
+
+
+def with_sample_axes(variables: dict[str, tuple[list[str], Array]], coords: dict[str, Array]) -> xr.Dataset:
+    """A Dataset of arrays that start with (chain, draw)."""
+    lead = next((value.shape[:2] for _, value in variables.values()), (0, 0))
+    sample = {name: np.arange(length) for name, length in zip(SAMPLE, lead, strict=True)}
+    return xr.Dataset(
+        {key(name): ([*SAMPLE, *dims], value) for name, (dims, value) in variables.items()}, sample | coords
+    )
+
+
+def _described(graph: Graph, data: Dataset, values: Values) -> tuple[dict[str, tuple[list[str], Array]], Values]:
+    axes = Axes(graph)
+    variables = {name: (axes.of(graph[name]), value) for name, value in values.items()}
+    coords = {
+        label: data.coordinate(dim)
+        for name, (labels, _) in variables.items()
+        for label, dim in zip(labels, graph[name].shape, strict=True)
+    }
+    return variables, coords
+
+
+def draws(graph: Graph, data: Dataset, values: Values) -> xr.Dataset:
+    return with_sample_axes(*_described(graph, data, values))
+
+
+def observed(graph: Graph, data: Dataset) -> xr.Dataset:
+    variables, coords = _described(
+        graph, data, {item.name: data.values[item.name] for item in graph.having("observed")}
+    )
+    return xr.Dataset({key(name): entry for name, entry in variables.items()}, coords)
+
+
+def statistics(stats: Values) -> xr.Dataset:
+    return with_sample_axes({name: ([], value) for name, value in stats.items()}, {})
+
+
+def element_names(array: xr.DataArray) -> list[str]:
+    """a[label, label] for each element of one draw, the last axis fastest."""
+    axes = [array[dim].values for dim in array.dims if dim not in SAMPLE]
+    if not axes:
+        return [str(array.name)]
+    return [f"{array.name}[{', '.join(map(str, labels))}]" for labels in itertools.product(*axes)]
+
+
+def columns(array: xr.DataArray) -> Array:
+    """The draws as (chain, draw, element)."""
+    return np.asarray(array.values, dtype=float).reshape(*array.shape[:2], -1)

@@ -1,0 +1,67 @@
+"""Leave-one-out cross-validation by Pareto-smoothed importance sampling."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from bayeskit.errors import ModelError, listing
+from bayeskit.results import arviz_adapter, labelled
+from bayeskit.results.diagnostics import Finding
+
+MAX_PARETO_K = 0.7
+_UNITS_AT_ONCE = 1000
+
+
+@dataclass(frozen=True)
+class Loo:
+    """The expected log predictive density for new data (higher is better), and its parts."""
+
+    elpd: float
+    se: float
+    #: The effective number of parameters.
+    p: float
+    elpd_i: pd.Series[float]
+    pareto_k: pd.Series[float]
+
+    @property
+    def finding(self) -> Finding:
+        high = self.pareto_k[~(self.pareto_k <= MAX_PARETO_K)].sort_values(ascending=False)
+        return Finding(
+            "Pareto k",
+            high.empty,
+            f"Every Pareto k is at most {MAX_PARETO_K}, so LOO is reliable."
+            if high.empty
+            else f"Pareto k is above {MAX_PARETO_K} for {len(high):,} of {len(self.pareto_k):,} observations "
+            f"({listing(high.index, 5)}): each sways the fit so much that LOO is unreliable for it.",
+            "Check those for errors, try a likelihood with heavier tails, or refit without each to score it.",
+        )
+
+    def __repr__(self) -> str:
+        return f"elpd_loo {self.elpd:.1f} (se {self.se:.1f}), p_loo {self.p:.1f}\n{self.finding}"
+
+
+def cross_validate(log_likelihood: xr.DataArray, relative_ess: float) -> Loo:
+    draws = labelled.columns(log_likelihood)
+    rows = draws.reshape(-1, draws.shape[2]).T
+    if rows.shape[1] < 50:
+        raise ModelError(f"LOO needs at least 50 draws, and this fit has {rows.shape[1]}. Take more draws.")
+    parts = []
+    for start in range(0, len(rows), _UNITS_AT_ONCE):
+        part = np.ascontiguousarray(rows[start : start + _UNITS_AT_ONCE])
+        weights, shapes = arviz_adapter.smoothed(-part, relative_ess)
+        parts.append([logsumexp(weights + part, axis=1), shapes, logsumexp(part, axis=1) - np.log(part.shape[1])])
+    elpd, shapes, fitted = np.concatenate(parts, axis=1)
+    own = log_likelihood.dims[2:]
+    index = log_likelihood.get_index(own[0]) if len(own) == 1 else labelled.element_names(log_likelihood)
+    return Loo(
+        float(elpd.sum()),
+        float(np.sqrt(len(elpd) * elpd.var())),
+        float((fitted - elpd).sum()),
+        pd.Series(elpd, index),
+        pd.Series(shapes, index),
+    )

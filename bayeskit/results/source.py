@@ -1,0 +1,71 @@
+"""The model and data behind a fit, and what NumPy can work out from them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+import xarray as xr
+
+from bayeskit.language import density
+from bayeskit.language.dataset import Dataset, Values, label_array
+from bayeskit.language.evaluate import Evaluator
+from bayeskit.language.graph import Graph
+from bayeskit.language.nodes import Dim
+from bayeskit.results import labelled
+from bayeskit.tables import Data
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class ModelLike(Protocol):
+    """What results and methods need from a model."""
+
+    _target_accept: float
+
+    @property
+    def _fit_type(self) -> Any: ...
+
+    def _bind(self, data: Data, *, optional: Any = (), training: Dataset | None = None) -> Dataset: ...
+
+    def _start(self, data: Dataset) -> Values: ...
+
+    def _figures(self, fit: Any) -> Mapping[str, Callable[[], Figure]]: ...
+
+
+@dataclass(frozen=True)
+class Source:
+    model: ModelLike
+    graph: Graph
+    data: Dataset
+
+    def draws(self, posterior: xr.Dataset) -> Values:
+        """The random variables of a posterior, with chains laid end to end."""
+        arrays = {
+            item.name: posterior[labelled.key(item.name)].values for item in self.graph.having("parameter", "generated")
+        }
+        return {name: value.reshape(-1, *value.shape[2:]) for name, value in arrays.items()}
+
+    def unit_count(self) -> int:
+        return sum(self.data.size(key) if isinstance(key, Dim) else 1 for key in density.units(self.graph))
+
+    def log_likelihood(self, posterior: xr.Dataset) -> xr.Dataset:
+        """One variable: the log likelihood of each row, or of whatever else can be left out."""
+        lead = posterior.sizes["chain"], posterior.sizes["draw"]
+        values = Evaluator(self.graph, self.data).over(
+            self.draws(posterior), lead[0] * lead[1], lambda at, count: {"": density.unit_log_likelihood(at, count)}
+        )[""]
+        units, observed = list(density.units(self.graph)), self.graph.having("observed")
+        if len(units) == 1 and isinstance(units[0], Dim) and units[0].name:
+            axis, labels = labelled.Axes(self.graph)[units[0]], self.data.coordinate(units[0])
+        else:
+            parts = [
+                [f"{unit} {x}" for x in self.data.coordinate(unit)] if isinstance(unit, Dim) else [unit]
+                for unit in units
+            ]
+            axis, labels = "observation_", label_array(np.concatenate(parts))
+        name = observed[0].name if len(observed) == 1 else labelled.unused("log_lik", [axis])
+        return labelled.with_sample_axes({name: ([axis], values.reshape(*lead, -1))}, {axis: labels})

@@ -1,0 +1,33 @@
+"""The table of means, intervals and convergence measures."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeskit.engines.convergence import MEASURES, convergence
+from bayeskit.results import labelled
+
+
+def measures(array: xr.DataArray) -> pd.DataFrame:
+    """Effective sizes and R-hat of each element; NaN for one that is constant by construction."""
+    draws = labelled.columns(array)
+    with np.errstate(invalid="ignore"):
+        varies = np.ptp(draws, axis=(0, 1)) > 1e-12 * np.abs(draws[0, 0])
+    table = np.full((draws.shape[2], len(MEASURES)), np.nan)
+    table[varies] = convergence(draws[:, :, varies])
+    # An estimator fails on chains that are each stuck at their own value.
+    table[varies & np.isnan(table[:, 2]) & (draws.shape[1] >= 4), 2] = np.inf
+    return pd.DataFrame(table, labelled.element_names(array), list(MEASURES))
+
+
+def moments(array: xr.DataArray, prob: float) -> pd.DataFrame:
+    """Mean, sd and the central interval of each element."""
+    draws = labelled.columns(array)
+    flat = draws.reshape(-1, draws.shape[2])
+    tails = [(1 - prob) / 2, (1 + prob) / 2]
+    with np.errstate(invalid="ignore"):
+        table = {"mean": flat.mean(axis=0), "sd": flat.std(axis=0, ddof=min(1, len(flat) - 1))}
+        table |= {f"{100 * p:.4g}%": values for p, values in zip(tails, np.quantile(flat, tails, axis=0), strict=True)}
+    return pd.DataFrame(table, labelled.element_names(array))

@@ -1,0 +1,71 @@
+"""Numbers and missing values, as people spell them in text."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "<na>", "\\n"}
+    | {".", "..", "-", "--", "?", "\u2013", "\u2014"}
+    | {"#n/a", "#na", "#null!", "#div/0!", "#value!", "#num!", "#ref!"}
+)
+_TRUTH = {"true": 1.0, "false": 0.0}
+_GAPS = " '\u2019\u00a0\u202f\u2009"
+_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def _pattern(decimal: str) -> re.Pattern[str]:
+    group = "[" + ("," if decimal == "." else ".") + _GAPS + "]"
+    whole = rf"(?:[1-9]\d{{0,2}}(?:(?:{group}\d\d)*(?:{group}\d{{3}})+)|\d+)"
+    mark = re.escape(decimal)
+    return re.compile(rf"[-+]?(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
+
+
+_NUMBER = {decimal: _pattern(decimal) for decimal in ".,"}
+
+
+def number(cell: str, decimal: str) -> float | None:
+    """The cell's value: NaN if it is missing, None if it is not a number."""
+    text = cell.replace("\u2212", "-").lower()
+    if text in MISSING:
+        return np.nan
+    if _NUMBER[decimal].fullmatch(text):
+        digits = re.sub(rf"[^\d{decimal}ed+-]", "", text)
+        return float(digits.replace(",", ".").replace("d", "e"))
+    if text.lstrip("+-") in ("inf", "infinity"):
+        return -np.inf if text.startswith("-") else np.inf
+    return _TRUTH.get(text)
+
+
+def plain_numbers(cells: list[str]) -> NDArray[np.float64] | None:
+    """The quick way, for a column that holds only numbers as a program writes them."""
+    if "_" in "".join(cells):
+        return None
+    try:
+        return np.array(cells, dtype=float)
+    except ValueError:
+        return None
+
+
+def reads_either_way(cell: str) -> bool:
+    """Whether this is like 1,234, which is a thousand or about one."""
+    return _EITHER_WAY.fullmatch(cell.replace("\u2212", "-")) is not None
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of the first cell that can be read in one way only."""
+    for cell in cells:
+        if "," in cell or "." in cell:
+            marks = [mark for mark in ".," if number(cell, mark) is not None]
+            if len(marks) == 1:
+                return marks[0]
+    return None
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number under either decimal mark."""
+    return any(_NUMBER[mark].fullmatch(cell.replace("\u2212", "-")) for mark in ".,")
