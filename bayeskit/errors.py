@@ -9,8 +9,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parent)
-
 
 class BayeskitError(Exception):
     """The base of every error that bayeskit raises on purpose."""
@@ -35,7 +33,7 @@ class BayeskitWarning(UserWarning):
 def _caller() -> tuple[FrameType, int]:
     """The nearest frame outside this package, and how far it is from our caller."""
     frame, depth = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "bayeskit":
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 

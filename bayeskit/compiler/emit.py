@@ -17,6 +17,8 @@ from bayeskit.language.validation import integer_positions
 
 #: Longer arrays of numbers go into the data block, not the program's text.
 _LONGEST_LITERAL = 25
+#: A long chain of operations is cut into statements this deep, since stanli stops at 512.
+_DEEPEST = 100
 _NOUNS = {"add": "sum", "subtract": "difference", "multiply": "product", "divide": "ratio", "matmul": "product"}
 _NOUNS |= {"square": "squared", "expand": "repeated", "where": "chosen", "stack": "stacked", "transpose": "t"}
 
@@ -132,7 +134,9 @@ class Emitter:
         text, level = item.op.stan(item, *(self._argument(item, i, block) for i in range(len(item.args))))
         # A comparison gives an integer, and Stan would divide it as one.
         gives_integer = item.op.source.entry.returns == "int" if item.op.source else item.op.looped
-        if block.uses is not None and (gives_integer or (block.uses[item] > 1 and not self._is_plain(item))):
+        if block.uses is not None and (
+            gives_integer or item.depth % _DEEPEST == 0 or (block.uses[item] > 1 and not self._is_plain(item))
+        ):
             return self._declare(item, block, text)
         return Code(text, level, item.rank)
 

@@ -15,7 +15,7 @@ from bayeskit.language.validation import integer_positions
 
 
 def literal(value: float) -> str:
-    return str(int(value)) if value.is_integer() and abs(value) < 1e9 else repr(value)
+    return str(int(value)) if value % 1 == 0 and abs(value) < 1e9 else repr(value)
 
 
 def from_one(positions: Node) -> Node:

@@ -27,7 +27,7 @@ _HEADERS = """
 std stan Eigen boost model_base_crtp size_t model_name num_params_r log_prob log_prob_impl write_array
 write_array_impl transform_inits transform_inits_impl unconstrain_array unconstrain_array_impl get_dims
 get_param_names constrained_param_names unconstrained_param_names get_constrained_sizedtypes
-get_unconstrained_sizedtypes model_compile_info errno stdin stdout stderr linux unix i386 near far small
+get_unconstrained_sizedtypes model_compile_info errno stdin stdout stderr linux unix i386 near far
 booleantype sunbooleantype math_errhandling chkder_factor chkder_log10e BUFSIZ CSIGNAL DOMAIN INFINITY MAXFLOAT NAN
 NULL NZERO OVERFLOW UNDERFLOW HUGE TRUE FALSE E2BIG L_tmpnam L_ctermid L_cuserid L_SET L_INCR L_XTND P_tmpdir
 """

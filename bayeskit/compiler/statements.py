@@ -74,7 +74,9 @@ class Statements:
         if family.stan is None:
             return
         ranked = [arg.rank > domain.rank for arg, domain in zip(item.args, family.domains, strict=True) if domain.rank]
-        needs_loop = any(ranked) or bool(self._truncation() and any(cut and cut.shape for cut in self._cuts()))
+        # Stan's T[] takes single limits. And stanli 0.24 counts it once, not for each element, if no argument varies.
+        whole_cut = any(arg.shape for arg in item.args) and not any(cut and cut.shape for cut in self._cuts())
+        needs_loop = any(ranked) or bool(self._truncation() and not (whole_cut and len(item.batch) == 1))
         if family.source:
             overload = self._overload()
             self.emitter.use(overload or family.source)

@@ -100,8 +100,8 @@ class CmdStan:
         if (metric := settings.inverse_metric) is not None:
             options |= {"metric": "dense_e" if metric.ndim == 2 else "diag_e", "inv_metric": metric}
         if metric is not None and settings.warmup:
-            # A first phase that lasts throughout adapts the step size alone.
-            options |= {"adapt_init_phase": settings.warmup, "adapt_metric_window": 0, "adapt_step_size": 0}
+            # A last phase that lasts throughout adapts the step size alone.
+            options |= {"adapt_init_phase": 0, "adapt_metric_window": 0, "adapt_step_size": settings.warmup}
         try:
             with listening(progress) as refresh:
                 return self._run(

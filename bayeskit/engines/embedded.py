@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 import stanli
 
 from bayeskit.engines.progress import listening
 from bayeskit.engines.protocol import Chains, Progress, Settings
-from bayeskit.errors import EngineError
+from bayeskit.errors import EngineError, warn
 from bayeskit.language.dataset import Values
 from bayeskit.language.nodes import Array
 
@@ -30,9 +32,14 @@ class Embedded:
 
     def __init__(self, code: str, data: Values) -> None:
         try:
-            self._model = stanli.Model(stan_code=code, data=data)
+            with warnings.catch_warnings(record=True) as notes:
+                warnings.simplefilter("always")
+                self._model = stanli.Model(stan_code=code, data=data)
         except RuntimeError as error:
             raise EngineError(f"The embedded engine cannot load this program and data: {error}") from None
+        for note in notes:
+            said = str(note.message).partition(" Please report")[0]
+            warn(f'{said} With engine="cmdstan", all of it runs at full speed.')
 
     def log_density(self, points: Array) -> tuple[Array, Array]:
         densities, gradients = np.full(len(points), -np.inf), np.full(points.shape, np.nan)

@@ -34,7 +34,7 @@ def listening(progress: Progress | None) -> Iterator[int]:
     if progress is None:
         yield 0
     else:
-        with redirect_stdout(_Listener(progress)):  # type: ignore[type-var]
+        with redirect_stdout(_Listener(progress)):
             yield 10
 
 

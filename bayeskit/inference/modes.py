@@ -41,8 +41,9 @@ def curvature(target: Target, point: Array) -> Array:
     """Minus the Hessian of the log density, from differences of the gradient."""
     steps = np.eye(len(point)) * _STEP
     gradients = target.log_density(np.concatenate([point - steps, point + steps]))[1]
-    slope = (gradients[: len(point)] - gradients[len(point) :]) / (2 * _STEP)
-    return (slope + slope.T) / 2
+    with np.errstate(all="ignore"):
+        slope = (gradients[: len(point)] - gradients[len(point) :]) / (2 * _STEP)
+        return (slope + slope.T) / 2
 
 
 def climb(posterior: Posterior, start: Array) -> Array | None:

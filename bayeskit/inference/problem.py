@@ -40,7 +40,7 @@ def require_room(draws: int, numbers: int) -> None:
     if 8 * draws * numbers > MAX_DRAW_BYTES:
         raise mistake(
             f"{draws:,} draws of {numbers:,} numbers would take {8 * draws * numbers / 2**30:,.0f} GiB of memory, past "
-            f"the limit of {MAX_DRAW_BYTES >> 30} GiB. Ask for fewer draws, or define large quantities with report=False."
+            f"the limit of {MAX_DRAW_BYTES >> 30} GiB. Take fewer draws, or define large quantities with report=False."
         )
 
 

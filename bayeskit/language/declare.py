@@ -33,7 +33,7 @@ def new_dim(name: str, labels: int | Sequence[Any] | None, kind: Any = "axis") -
     if isinstance(labels, str) or not hasattr(labels, "__len__"):
         require_count(f"The size of {name!r}", labels)
         return Dim(name, int(labels), kind=kind)  # type: ignore[arg-type]
-    plain = tuple(label.item() if hasattr(label, "item") else label for label in labels)  # type: ignore[union-attr]
+    plain = tuple(label.item() if hasattr(label, "item") else label for label in labels)
     if not plain or len(set(plain)) < len(plain) or not all(isinstance(x, (str, int, float)) for x in plain):
         raise mistake(f"The labels of {name!r} must be distinct strings or numbers, and at least one.")
     return Dim(name, len(plain), plain, kind)

@@ -26,7 +26,7 @@ class Domain:
     """The values that an argument may take."""
 
     phrase: str
-    holds: Callable[[Array], Array]
+    holds: Callable[[Array], Any]
     rank: int = 0
     lower: float | None = None
     upper: float | None = None

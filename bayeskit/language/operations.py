@@ -14,7 +14,7 @@ OPERATIONS: dict[str, Operation] = {}
 Spelling = Callable[..., tuple[str, int]]
 
 
-def _register(name: str, numpy: Callable[..., Array], stan: Spelling | None = None, **traits: bool) -> None:
+def _register(name: str, numpy: Callable[..., Array], stan: Spelling | None = None, **traits: Any) -> None:
     OPERATIONS[name] = Operation(name, numpy, stan or call(name), **traits)
 
 

@@ -154,7 +154,7 @@ def index(item: Node, keys: Sequence[Any]) -> Node:
     given = [key for key in keys if isinstance(key, Node)]
     if [key.rank for key in given] == [1, 1]:
         return apply("pick", [item, *given], (same_dim(shape[0], shape[1], "index by both"),), tuple(entries))
-    if item.op.name == "index" and item.detail == (None, EVERYTHING) and item.rank == 2 and entries[0] == EVERYTHING:
-        if not given:  # a[group][:, 0] need not gather the other columns
-            return apply("index", item.args, tuple(shape), (None, entries[1]))
+    gathers_rows = item.op.name == "index" and item.detail == (None, EVERYTHING) and item.rank == 2
+    if gathers_rows and entries[0] == EVERYTHING and not given:  # a[group][:, 0] need not gather the other columns
+        return apply("index", item.args, tuple(shape), (None, entries[1]))
     return apply("index", [item, *given], tuple(shape), tuple(entries))

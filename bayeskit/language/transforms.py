@@ -109,9 +109,13 @@ def _covariance(free: Array, size: int) -> tuple[Array, Array]:
     return gram(factor), size * np.log(2) + (logs * (size + 1 - np.arange(size))).sum(-1)
 
 
+def _entries(matrix: Array, places: tuple[Array, ...]) -> Array:
+    return matrix[..., places[0], places[1]]
+
+
 def _free_covariance(value: Array) -> Array:
     factor, size = cholesky(value), value.shape[-1]
-    return (np.tril(factor, -1) + log_diagonal(factor)[..., None] * np.eye(size))[(..., *np.tril_indices(size))]
+    return _entries(np.tril(factor, -1) + log_diagonal(factor)[..., None] * np.eye(size), np.tril_indices(size))
 
 
 TRANSFORMS = {
@@ -127,12 +131,12 @@ TRANSFORMS = {
     "cholesky_factor_corr": Transform(
         lambda size: size * (size - 1) // 2,
         _correlation_factor,
-        lambda x: np.arctanh(_partials(x)[(..., *np.tril_indices(x.shape[-1], -1))]),
+        lambda x: np.arctanh(_entries(_partials(x), np.tril_indices(x.shape[-1], -1))),
     ),
     "corr_matrix": Transform(
         lambda size: size * (size - 1) // 2,
         _correlation,
-        lambda x: np.arctanh(_partials(cholesky(x))[(..., *_by_column(x.shape[-1]))]),
+        lambda x: np.arctanh(_entries(_partials(cholesky(x)), _by_column(x.shape[-1]))),
     ),
     "cov_matrix": Transform(lambda size: size * (size + 1) // 2, _covariance, _free_covariance),
 }

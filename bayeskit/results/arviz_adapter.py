@@ -5,12 +5,15 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from bayeskit.language.nodes import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @cache
@@ -50,3 +53,50 @@ def smoothed(log_weights: Array, relative_ess: float = 1.0) -> tuple[Array, Arra
 
             weights[varies], shapes[varies] = array_stats.psislw(-rows[varies], r_eff=relative_ess, axis=-1)
     return weights.reshape(log_weights.shape), shapes.reshape(log_weights.shape[:-1])
+
+
+def _figure(drawn: Any, size: tuple[float, float]) -> Figure:
+    """The matplotlib figure behind whatever an ArviZ plot returns."""
+    figure: Figure = np.ravel(drawn)[-1].figure if is_legacy() else drawn.viz["figure"].item()
+    figure.set_size_inches(size)
+    figure.set_layout_engine("constrained")
+    return figure
+
+
+def _plot(
+    legacy: str, modern: str, groups: Mapping[str, xr.Dataset], size: tuple[float, float], old: Any, new: Any
+) -> Figure:
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if is_legacy():
+            return _figure(getattr(arviz(), legacy)(inference_data(groups), figsize=size, **old), size)
+        return _figure(getattr(arviz(), modern)(inference_data(groups), backend="matplotlib", **new), size)
+
+
+def plot_trace(groups: Mapping[str, xr.Dataset]) -> Figure:
+    size = (9, 0.4 + 1.35 * len(groups["posterior"].data_vars))
+    old = {"compact": False, "divergences": "bottom" if "sample_stats" in groups else None}
+    return _plot("plot_trace", "plot_trace_dist", groups, size, old, {"compact": False})
+
+
+def plot_rank(groups: Mapping[str, xr.Dataset]) -> Figure:
+    count = len(groups["posterior"].data_vars)
+    grid = (-(-count // 3), min(count, 3))
+    old, new = {"grid": grid, "textsize": 10}, {"col_wrap": grid[1]}
+    return _plot("plot_rank", "plot_rank", groups, (3 * grid[1], 2.4 * grid[0]), old, new)
+
+
+def plot_pairs(groups: Mapping[str, xr.Dataset]) -> Figure:
+    side, diverging = 1.5 + 1.5 * len(groups["posterior"].data_vars), "sample_stats" in groups
+    old = {"divergences": diverging, "textsize": 10, "scatter_kwargs": {"alpha": 0.25, "markersize": 2}}
+    old["divergences_kwargs"] = {"color": "#c8402f", "markersize": 4}
+    new = {"visuals": {"divergence": diverging and {"color": "#c8402f"}, "scatter": {"alpha": 0.25, "size": 4}}}
+    return _plot("plot_pair", "plot_pair", groups, (side, side), old, new)
+
+
+def plot_predictive(groups: Mapping[str, xr.Dataset]) -> Figure:
+    count = len(groups["observed_data"].data_vars)
+    grid = (-(-count // 3), min(count, 3))
+    draws = groups["posterior_predictive"].sizes["chain"] * groups["posterior_predictive"].sizes["draw"]
+    old, new = {"grid": grid, "mean": False, "textsize": 9}, {"col_wrap": grid[1], "num_samples": draws}
+    return _plot("plot_ppc", "plot_ppc_dist", groups, (max(6, 3.2 * grid[1]), 3.2 * grid[0]), old, new)

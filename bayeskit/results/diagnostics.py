@@ -71,7 +71,7 @@ def sampler_findings(stats: xr.Dataset, max_depth: int) -> Iterator[Finding]:
             "tree depth",
             share <= 0.01,
             f"{share:.1%} of transitions stopped at the largest tree depth, {max_depth}.",
-            "That wastes time but does not bias. Look for parameters that the data cannot tell apart, or raise max_depth.",
+            "That is slow but unbiased. Look for parameters that the data cannot tell apart, or raise max_depth.",
         )
     if "energy" in stats and stats.sizes["draw"] > 1:
         energy = stats["energy"].values
@@ -99,7 +99,7 @@ def convergence_findings(table: pd.DataFrame, chains: int) -> Iterator[Finding]:
         f"The chains agree: R-hat is at most {r_hat.iloc[0]:.3f}."
         if high.empty
         else f"The chains disagree: R-hat is above {MAX_R_HAT} for {listing(high.index, 4)} (up to {high.iloc[0]:.3f}).",
-        "Fit again with more warmup and draws. If it stays high, the posterior has several modes or flat directions.",
+        "Use more warmup and draws. If it stays high, the posterior has several modes or flat directions.",
     )
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1).dropna().sort_values()
     low = ess[ess < MIN_ESS_PER_CHAIN * chains]

@@ -8,6 +8,7 @@ import xarray as xr
 
 from bayeskit.engines.convergence import MEASURES, convergence
 from bayeskit.results import labelled
+from bayeskit.results.diagnostics import MAX_R_HAT, MIN_ESS_PER_CHAIN
 
 
 def measures(array: xr.DataArray) -> pd.DataFrame:
@@ -31,3 +32,12 @@ def moments(array: xr.DataArray, prob: float) -> pd.DataFrame:
         table = {"mean": flat.mean(axis=0), "sd": flat.std(axis=0, ddof=min(1, len(flat) - 1))}
         table |= {f"{100 * p:.4g}%": values for p, values in zip(tails, np.quantile(flat, tails, axis=0), strict=True)}
     return pd.DataFrame(table, labelled.element_names(array))
+
+
+def worst_first(table: pd.DataFrame, chains: int) -> pd.DataFrame:
+    """Rows that fail a check, worst first; then those of small variables. `size` is each row's variable's."""
+    ess = table[["ess_bulk", "ess_tail"]].min(axis=1)
+    excess = np.fmax((table["r_hat"] - 1) / (MAX_R_HAT - 1), MIN_ESS_PER_CHAIN * chains / ess)
+    return table.iloc[
+        np.lexsort((-excess.fillna(0) * (table["size"] > 1), table["size"], -excess.where(excess > 1, 0)))
+    ]

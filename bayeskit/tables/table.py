@@ -180,7 +180,11 @@ class Table:
         gaps = {name: np.isnan(self.numbers(name)) for name in numeric}
         gaps |= {name: pd.isna(self.labels(name)) for name in labelled}
         count = len(self)
-        gaps = {k: g.reshape(count, -1).any(axis=1) for k, g in gaps.items() if g.any() and g.shape[:1] == (count,)}
+        gaps = {
+            k: np.asarray(g.reshape(count, -1).any(axis=1))
+            for k, g in gaps.items()
+            if g.any() and g.shape[:1] == (count,)
+        }
         if not gaps:
             return self
         dropped = np.any(list(gaps.values()), axis=0)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from types import SimpleNamespace
+from typing import Any
+
 import numpy as np
 from scipy.special import betaln, gammaln, xlog1py, xlogy
 
@@ -9,8 +12,8 @@ from bayeskit.language.family import POSITIVE, REAL, Family, Support, builtin
 from bayeskit.language.nodes import Array
 
 __all__ = [
-    *("Normal", "StudentT", "Cauchy", "DoubleExponential", "Logistic", "HalfNormal", "HalfStudentT", "HalfCauchy"),
-    *("LogNormal", "Exponential", "Gamma", "InvGamma", "Weibull", "Pareto", "Beta", "Uniform", "Flat"),
+    "Normal", "StudentT", "Cauchy", "DoubleExponential", "Logistic", "HalfNormal", "HalfStudentT", "HalfCauchy",
+    "LogNormal", "Exponential", "Gamma", "InvGamma", "Weibull", "Pareto", "Beta", "Uniform", "Flat",
 ]  # fmt: skip
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
@@ -54,14 +57,14 @@ Logistic = builtin(
 )  # fmt: skip
 
 
-class _Folded:
+def _folded(whole: Any) -> SimpleNamespace:
     """The absolute value of a frozen SciPy distribution that is symmetric about zero."""
-
-    def __init__(self, whole: object) -> None:
-        self.cdf = lambda x: 1 - self.sf(x)
-        self.sf = lambda x: 2 * whole.sf(np.maximum(x, 0))  # type: ignore[attr-defined]
-        self.ppf = lambda p: self.isf(1 - p)
-        self.isf = lambda p: whole.isf(p / 2)  # type: ignore[attr-defined]
+    return SimpleNamespace(
+        sf=lambda x: 2 * whole.sf(np.maximum(x, 0)),
+        cdf=lambda x: 1 - 2 * whole.sf(np.maximum(x, 0)),
+        isf=lambda p: whole.isf(p / 2),
+        ppf=lambda p: whole.isf((1 - p) / 2),
+    )
 
 
 def _half(whole: Family) -> Family:
@@ -73,7 +76,7 @@ def _half(whole: Family) -> Family:
         f"Half{whole.name}", whole.stan, arguments, _HALF_LINE,
         logpdf=lambda y, *args: np.log(2) + whole.logpdf(y, *args[:-1], 0.0, args[-1]),
         draw=lambda rng, shape, *args: np.abs(draw(rng, shape, *args[:-1], 0.0, args[-1])),
-        scipy=lambda stats, *args: _Folded(scipy(stats, *args[:-1], 0.0, args[-1])),
+        scipy=lambda stats, *args: _folded(scipy(stats, *args[:-1], 0.0, args[-1])),
         stan_arguments=(*range(last), "0", last),
     )  # fmt: skip
 

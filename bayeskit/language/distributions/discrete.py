@@ -22,8 +22,7 @@ from bayeskit.language.family import (
 from bayeskit.language.nodes import Array
 
 __all__ = [
-    *("Bernoulli", "Binomial", "BetaBinomial", "Poisson", "NegBinomial", "NegBinomial2"),
-    *("Categorical", "OrderedLogistic"),
+    "Bernoulli", "Binomial", "BetaBinomial", "Poisson", "NegBinomial", "NegBinomial2", "Categorical", "OrderedLogistic",
 ]  # fmt: skip
 
 _COUNTS, _TRIALS, _CATEGORIES = Support("integer", 0), Support("integer", 0, "N"), Support("integer", 1)
@@ -106,10 +105,14 @@ def _linked(family: Family, argument: str, link: str, logpdf: Callable[..., Arra
     """Stan's form of a family that takes one argument on the log or logit scale."""
     position, inverse, draw = list(family.arguments).index(argument), np.exp if link == "log" else expit, family.draw
     assert draw is not None
+
+    def natural(args: tuple[Array, ...]) -> list[Array]:
+        return [inverse(arg) if i == position else arg for i, arg in enumerate(args)]
+
     return position, builtin(
         family.name + link.title(), f"{family.stan}_{link}", family.arguments | {argument: REAL}, family.support,
         logpdf=logpdf,
-        draw=lambda rng, shape, *args: draw(rng, shape, *(inverse(a) if i == position else a for i, a in enumerate(args))),
+        draw=lambda rng, shape, *args: draw(rng, shape, *natural(args)),
     )  # fmt: skip
 
 

@@ -27,7 +27,7 @@ class Cosmology(LibraryModel):
         require_choice("cosmology", self._options["cosmology"], COSMOLOGIES)
         require_choice("integrator", integrator, INTEGRATORS)
         H0, z_min = self._options["H0"], self._options["z_min"]
-        if not (isinstance(H0, Real) and H0 > 0) or not (z_min is None or isinstance(z_min, Real)):
+        if not (isinstance(H0, Real) and float(H0) > 0) or not (z_min is None or isinstance(z_min, Real)):
             raise mistake(f"H0 must be a positive number and z_min a number, not {H0!r} and {z_min!r}.")
         free = {name: priors.declare(name) for name in COSMOLOGIES[self._options["cosmology"]]}
         return declare_modulus(self, free, integrator)

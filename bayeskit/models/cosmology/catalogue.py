@@ -150,7 +150,8 @@ def _merge_repeats(table: Table, z: Array, measured: Array, covariance: Array) -
     if len(first) == len(z):
         return first, measured, covariance
     warn(
-        f"{table.source} has several light curves of {(counts > 1).sum()} supernovae ({listing(table.names[first[counts > 1]], 3)}). "
+        f"{table.source} has several light curves of {(counts > 1).sum()} supernovae "
+        f"({listing(table.names[first[counts > 1]], 3)}). "
         f"They were combined by their precisions, giving {len(first):,} supernovae from {len(z):,} rows."
     )
     precision = np.linalg.inv(covariance)

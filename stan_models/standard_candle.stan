@@ -1,0 +1,90 @@
+// Standard candle cosmology: flat_wcdm
+//
+// Absolute magnitudes are normal about M0 with sd sigma_res. The standardised magnitude
+// adds the distance modulus and measurement error.
+//
+// Written by bayeskit. Passes applied: parameters near zero sampled through a softplus.
+functions {
+  // Chebyshev nodes between 0 and the largest u.
+  vector chebyshev_nodes(vector u) {
+    vector[16] angle = pi() * (linspaced_vector(16, 1, 16) - 0.5) / 16;
+    return max(u) * (1 - cos(angle)) / 2;
+  }
+
+  // The first K Chebyshev polynomials at each u, on the interval that the nodes span.
+  matrix chebyshev_basis(vector u, vector nodes, int K) {
+    real width = nodes[1] + nodes[rows(nodes)];
+    vector[rows(u)] angle = acos(fmax(-1, fmin(1, 2 * u / width - 1)));
+    return cos(angle * linspaced_row_vector(K, 0, K - 1));
+  }
+
+  // Times a smooth function at the nodes, this matrix gives the function at each u.
+  matrix interpolation_matrix(vector u, vector nodes) {
+    int K = rows(nodes);
+    return chebyshev_basis(u, nodes, K) * inverse(chebyshev_basis(nodes, nodes, K));
+  }
+
+  // Times a smooth function at the nodes, this gives its integral from 0 to each node.
+  matrix integration_matrix(vector nodes) {
+    int K = rows(nodes);
+    matrix[K, K + 1] basis = chebyshev_basis(nodes, nodes, K + 1);
+    matrix[K, K] integral;
+    integral[:, 1] = basis[:, 2] + 1;
+    integral[:, 2] = (basis[:, 3] - 1) / 4;
+    for (k in 2:(K - 1)) {
+      real at_start = cos(pi() * (k + 1));
+      integral[:, k + 1] = (basis[:, k + 2] - at_start) / (2.0 * (k + 1))
+          - (basis[:, k] - at_start) / (2.0 * (k - 1));
+    }
+    return (nodes[1] + nodes[K]) / 2 * integral * inverse(basis[:, 1:K]);
+  }
+
+  // Transverse comoving distance at the nodes u = log(1 + z), in Hubble lengths.
+  vector node_distance(vector u, matrix integrate, real Omega_m, real w) {
+    // Where E(z)^2 is not positive the result is not a number, and Stan rejects it.
+    vector[rows(u)] E_squared = Omega_m * exp(3 * u)
+        + (1 - Omega_m) * exp(3 * (1 + w) * u);
+    return integrate * (exp(u) ./ sqrt(E_squared));
+  }
+}
+data {
+  int<lower=1> N;  // number of rows
+  vector<lower=0>[N] z_hel;  // heliocentric redshift
+  real<lower=0> H0;  // km/s/Mpc
+  vector<lower=0>[N] z_cmb;  // redshift in the CMB frame
+  vector<lower=0>[N] var_mb;  // measurement variance
+  vector[N] mb;  // standardised magnitude
+}
+transformed data {
+  vector[N] u = log1p(z_cmb);
+  // the modulus if distance were u
+  vector[N] mu_near = 25 + 5 * log10(299792.458 * (1 + z_hel) / H0) + 5 * log10(u);
+  vector[16] nodes = chebyshev_nodes(u);
+  matrix[N, 16] interpolate = interpolation_matrix(u, nodes);
+  matrix[16, 16] integrate = integration_matrix(nodes);
+}
+parameters {
+  real Omega_m_free;  // gives Omega_m
+  real<upper=0> w;  // dark energy's equation of state today
+  real M0;  // mean absolute magnitude
+  real sigma_res_free;  // gives sigma_res
+}
+transformed parameters {
+  real Omega_m = 0.03 * log1p_exp(Omega_m_free);  // matter density
+  real sigma_res = 0.01 * log1p_exp(sigma_res_free);  // sd of absolute magnitude
+}
+model {
+  // Priors
+  Omega_m ~ std_normal();
+  target += -log1p_exp(-Omega_m_free);  // Jacobian
+  w ~ normal(-1, 1);
+  M0 ~ normal(-19.3, 2);
+  sigma_res ~ std_normal();
+  target += -log1p_exp(-sigma_res_free);  // Jacobian
+
+  // Likelihood
+  vector[16] comoving = node_distance(nodes, integrate, Omega_m, w);
+  // distance modulus
+  vector[N] mu = mu_near + interpolate * (5 * log10(comoving ./ nodes));
+  mb ~ normal(mu + M0, sqrt(var_mb + square(sigma_res)));
+}
