@@ -1,7 +1,9 @@
 """bayeskit: write a Bayesian model in Python, and fit it with Stan that people can read."""
 
-from bayeskit import models
+from bayeskit import datasets, models
+from bayeskit.calibration import calibrate
 from bayeskit.errors import BayeskitError, BayeskitWarning, DataError, EngineError, ModelError
+from bayeskit.exchange.stan_csv import read_stan_csv
 from bayeskit.extend import distribution, function
 from bayeskit.language.distributions.continuous import *
 from bayeskit.language.distributions.discrete import *
@@ -9,7 +11,10 @@ from bayeskit.language.distributions.multivariate import *
 from bayeskit.language.functions import *
 from bayeskit.language.mixture import Mixture
 from bayeskit.model import Model
+from bayeskit.results.comparison import compare
 from bayeskit.results.fit import Fit
+from bayeskit.saved import load
+from bayeskit.stan_file import from_stan
 from bayeskit.tables import read_table
 
 __version__ = "0.1.0"

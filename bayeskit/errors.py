@@ -41,6 +41,8 @@ def _caller() -> tuple[FrameType, int]:
 def mistake(message: str) -> ModelError:
     """A ModelError that points at the user's line."""
     frame, _ = _caller()
+    if "bayeskit.cli" in sys.modules and frame.f_globals.get("__name__") in ("__main__", "runpy"):
+        return ModelError(message)  # from the command line, where there is no such line
     return ModelError(f"{message} [{Path(frame.f_code.co_filename).name}, line {frame.f_lineno}]")
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import jinja2
 
 from bayeskit import resources
-from bayeskit.engines.calls import stan_twin
+from bayeskit.engines.calls import StanTwin
 from bayeskit.engines.embedded import syntax_error
 from bayeskit.errors import choices, mistake, require_choice
 from bayeskit.language import custom
@@ -69,7 +69,7 @@ def function(
     for axis in axes:
         if not isinstance(axis, int):
             require_choice("argument in shape=", axis, [item.name for item in entry.entry.arguments if item.rank])
-    twin = stan_twin(entry) if numpy is None else custom.python_twin(entry, numpy)
+    twin = StanTwin(entry) if numpy is None else custom.python_twin(entry, numpy)
     return custom.Function(custom.operation(entry, twin), axes)
 
 
@@ -102,6 +102,6 @@ def distribution(
 
     def twin(item: StanFunction) -> custom.Twin:
         given = (numpy or {}).get(item.entry.name.removeprefix(f"{name}_"))
-        return stan_twin(item) if given is None else custom.python_twin(item, given)
+        return StanTwin(item) if given is None else custom.python_twin(item, given)
 
     return custom.distribution(density, twin, lower, upper)

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from bayeskit import inference
 from bayeskit.compiler import compile_graph, optimise
+from bayeskit.engines.calls import StanTwin
 from bayeskit.errors import mistake, require_choice
+from bayeskit.exchange.export import export
 from bayeskit.inference.problem import Problem, resolve_seed
-from bayeskit.language import simulate
+from bayeskit.language import serialise, simulate
 from bayeskit.language.binding import bind
 from bayeskit.language.dataset import Dataset, Values
 from bayeskit.language.declare import Builder, ShapeLike, as_shape, new_dim
@@ -40,6 +45,8 @@ class Model:
 
     def __init__(self, name: str = "model", doc: str = "") -> None:
         self._builder = Builder(Graph(str(name), doc=doc))
+        #: Plain values and arrays on which a library model's overrides depend.
+        self._options: dict[str, Any] = {}
 
     @property
     def name(self) -> str:
@@ -151,7 +158,7 @@ class Model:
         """
         require_choice("missing", missing, ("error", "drop"))
         dataset = self._bind({} if data is None else data, drop_missing=missing == "drop")
-        source = Source(self, self._graph, dataset)
+        source = Source(self._snapshot(), self._graph, dataset)
         problem = Problem(source, engine or "embedded", chains, draws, resolve_seed(seed), passes, progress)
         fit = inference.run(method, problem, options)
         fit._warn_of_problems()
@@ -165,13 +172,14 @@ class Model:
         `data` gives the predictors, or just the number of rows. `parameters` fixes any of them.
         The result maps each name to its values, predictors included, so `fit` accepts it.
         """
-        if isinstance(data, (int, np.integer)):
-            data = Table({}, rows=np.arange(data))
-        dataset = self._bind(
-            {} if data is None else data, ignored=[item.name for item in self._graph.having("observed")]
-        )
-        rng = np.random.default_rng(resolve_seed(seed))
-        return simulate.as_columns(self._graph, dataset, simulate.from_prior(self._graph, dataset, 1, rng, parameters))
+        dataset, rng = self._design(data), np.random.default_rng(resolve_seed(seed))
+        return simulate.as_columns(self._graph, dataset, simulate.from_prior(self._graph, dataset, rng, parameters))
+
+    def export(self, folder: str | os.PathLike[str], data: Data | None = None) -> Path:
+        """Write model.stan, data.json, starting values and a page of notes, for someone who has only Stan."""
+        dataset = None if data is None else self._bind(data)
+        export(self._graph, Path(folder), dataset, self._start(dataset) if dataset else {}, self._target_accept)
+        return Path(folder)
 
     def __repr__(self) -> str:
         roles = {"parameters": "parameter", "observes": "observed"}
@@ -184,6 +192,35 @@ class Model:
     @property
     def _graph(self) -> Graph:
         return self._builder.graph
+
+    def __init_subclass__(cls, kind: str = "") -> None:
+        """A subclass that names its `kind` is restored as itself from a saved fit."""
+        if kind:
+            cls._kind, KINDS[kind] = kind, cls
+
+    def _state(self) -> dict[str, Any]:
+        return {"kind": self._kind, "graph": serialise.to_json(self._graph), "options": self._options}
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any]) -> Model:
+        model = cls.__new__(cls)
+        model._builder, model._options = Builder(serialise.from_json(state["graph"], StanTwin)), state["options"]
+        return model
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return KINDS[self._kind]._restore, (self._state(),)
+
+    def _snapshot(self) -> Model:
+        """A copy that later declarations leave alone."""
+        model = type(self).__new__(type(self))
+        vars(model).update(vars(self), _builder=Builder(self._graph))
+        return model
+
+    def _design(self, data: Data | int | None) -> Dataset:
+        """The predictors alone, from data or a number of rows."""
+        if isinstance(data, (int, np.integer)):
+            data = Table({}, rows=np.arange(data))
+        return self._bind({} if data is None else data, ignored=[item.name for item in self._graph.having("observed")])
 
     def _bind(
         self,
@@ -203,6 +240,7 @@ class Model:
 
     # What a library model may override.
 
+    _kind = "model"
     _target_accept = 0.8
     _fit_type: type[Fit] = Fit
 
@@ -217,3 +255,11 @@ class Model:
     def _figures(self, fit: Fit) -> Mapping[str, Callable[[], Figure]]:
         """The model's own plots, by name."""
         return {}
+
+    def _tables(self, fit: Fit) -> Mapping[str, pd.DataFrame]:
+        """The model's own tables for the report, by title."""
+        return {}
+
+
+#: The class of each kind of model that a saved fit may name.
+KINDS: dict[str, type[Model]] = {Model._kind: Model}

@@ -1,19 +1,26 @@
-"""The templates and sample data that ship with the package."""
+"""The templates and sample data that ship with the package, and its cache."""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import platformdirs
 
 
 def folder(name: str) -> Path:
     """A resource folder: inside the package in a wheel, beside it in a checkout."""
     package = Path(__file__).parent
     return package / name if (package / name).is_dir() else package.parent / name
+
+
+def cache_folder() -> Path:
+    """Where built programs and downloads are kept."""
+    return Path(os.environ.get("BAYESKIT_CACHE") or platformdirs.user_cache_dir("bayeskit"))
 
 
 def environment(*search: Path) -> jinja2.Environment:

@@ -75,6 +75,7 @@ transformed data {
   vector[16] nodes = chebyshev_nodes(u);
   matrix[N, 16] interpolate = interpolation_matrix(u, nodes);
   matrix[16, 16] integrate = integration_matrix(nodes);
+  matrix[N, 1] host_centred = host - has_host * (host' * has_host / sum(has_host))';
 }
 parameters {
   real Omega_m_free;  // gives Omega_m
@@ -135,7 +136,7 @@ model {
       - color_on_x1 .* mb_with_x1;
   vector[N] mb_on_color = mb_with_color ./ color_variance;
   vector[N] color_residual = color - color_expected;
-  vector[N] mb_expected = mu + host * gamma
+  vector[N] mb_expected = mu + host_centred * gamma
       + (M0 - alpha_row * x1_mean + beta_row * c_mean) + mb_on_x1 .* x1_residual
       + mb_on_color .* color_residual;
   vector[N] mb_variance = var_mb
@@ -178,7 +179,7 @@ generated quantities {
     vector[16] comoving = node_distance(nodes, integrate, Omega_m, w);
     // distance modulus
     vector[N] mu = mu_near + interpolate * (5 * log10(comoving ./ nodes));
-    vector[N] mb_expected = mu + host * gamma
+    vector[N] mb_expected = mu + host_centred * gamma
         + (M0 - alpha_row * x1_mean + beta_row * c_mean) + mb_on_x1 .* x1_residual
         + mb_on_color .* color_residual;
     vector[N] mb_residual = mb - mb_expected;

@@ -78,3 +78,37 @@ def test_levels_follow_a_categorical_or_sort_by_value():
     assert levels([10, 9, 10]) == [9, 10]
     assert levels(["007", "NA", "7"]) == ["007", "7", "NA"]
     assert levels(pd.Categorical(["low", "high"], categories=["low", "mid", "high"])) == ["low", "high"]
+
+
+def test_values_by_level_reach_their_levels():
+    m = bk.Model()
+    g = m.factor("g")
+    m.observe("y", bk.Normal(m.param("a", bk.Normal(0, 1), by=g), 1e-9), by=g)
+    for labels in (list("cab"), list("cabb"), pd.Categorical(list("cab"), categories=list("bca"))):
+        simulated = m.simulate({"g": labels}, seed=1, parameters={"a": [1, 2, 3]})
+        np.testing.assert_allclose(m._bind(simulated).values["y"], [1, 2, 3])
+    np.testing.assert_allclose(
+        m._bind({"g": list("bca"), "y": pd.Series({"c": 3, "a": 1, "b": 2})}).values["y"], [1, 2, 3]
+    )
+
+
+def test_pandas_labels_are_honoured():
+    m = bk.Model()
+    m.data("X", shape=(m.rows, m.dim("term", ["u", "v"])))
+    m.data("x")
+    matrix = pd.DataFrame({"v": [1, 2], "u": [3, 4]}, index=[5, 6])
+    assert m._bind({"X": matrix, "x": [0, 0]}).values["X"].tolist() == [[3, 1], [4, 2]]
+    with pytest.raises(bk.DataError, match="different indexes"):
+        m._bind({"X": matrix, "x": pd.Series([0, 0], index=[6, 5])})
+    with pytest.raises(bk.DataError, match="no column 'X'"):
+        m._bind({"x": [0, 0]})
+
+
+@pytest.mark.parametrize(
+    ("fitted", "new"),
+    [(["01", "02"], [2]), ([False, True], [1]), (pd.to_datetime(["2020-01-01", "2020-01-02"]), ["2020-01-02"])],
+)
+def test_a_level_is_recognised_in_another_type(fitted, new):
+    m = bk.Model()
+    m.factor("g")
+    assert m._bind({"g": new}, training=m._bind({"g": fitted})).values["g"].tolist() == [1]

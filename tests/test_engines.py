@@ -71,13 +71,14 @@ import sys, helpers
 from bayeskit.engines import builds
 build = builds._build
 builds._build = lambda *args: (print("built"), build(*args))
-print(helpers.normal_mean_model().fit({"y": [1]}, engine="cmdstan", seed=1).summary()["mean"].item())
+fit = helpers.normal_mean_model().fit({"y": [1]}, engine="cmdstan", seed=1)
+print(fit.summary()["mean"].item(), fit.engine)
 """
     (tmp_path / "my temp").mkdir()
     env = os.environ | ENVIRONMENT | {"BAYESKIT_CACHE": str(tmp_path / "my cache"), "TMPDIR": str(tmp_path / "my temp")}
     both = [subprocess.Popen([sys.executable, "-c", script], env=env, stdout=subprocess.PIPE, text=True) for _ in "ab"]
     outputs = sorted(process.communicate()[0].split() for process in both)
-    assert outputs[1] == ["built", *outputs[0]]
+    assert outputs[1] == ["built", outputs[0][0], "cmdstan"]
     assert not list((tmp_path / "my temp").iterdir())
 
 

@@ -141,3 +141,15 @@ def test_prediction_keeps_training_summaries():
 def test_draws_that_would_not_fit_in_memory_are_refused():
     with pytest.raises(bk.ModelError, match="GiB of memory"):
         schools_model().fit(SCHOOLS, draws=10**8)
+
+
+def test_prediction_keeps_sums_over_levels_and_uses_known_outcomes():
+    m = bk.Model()
+    g, x = m.factor("g"), m.observe("x", bk.Normal(0, 1))
+    a = m.param("a", bk.Normal(0, 1), by=g)
+    m.observe("y", bk.Normal(m.define("effect", (a - bk.mean(a))[g]) + x, 1e-6))
+    fit = quick_fit(m, {"g": ["a", "b"], "x": [0, 0], "y": [1, -1]})
+    new = fit.predict({"g": ["a", "new"], "x": [20, np.nan]})
+    np.testing.assert_allclose(new["effect"][..., 0], fit.posterior["effect"][..., 0])
+    np.testing.assert_allclose((new["y"] - new["effect"])[..., 0], 20, atol=1e-4)
+    np.testing.assert_allclose((new["y"] - new["effect"])[..., 1], new["x"][..., 1], atol=1e-4)

@@ -31,6 +31,9 @@ MISTAKES = {
     "Did you mean 'slope'": lambda m, g, x, a, b: m.param("c", bk.Flat(), shape=m.dim("k", ["slope"]))["slop"],
     "numpy.mean cannot": lambda m, g, x, a, b: np.mean(x),
     "generated after the fit": lambda m, g, x, a, b: m.observe("y", bk.Normal(m.generate("c", bk.Normal(b, 1)), 1)),
+    "A mask cannot index": lambda m, g, x, a, b: x[x > 0],
+    "label or a position": lambda m, g, x, a, b: m.param("c", bk.Flat(), by=m.factor("h", levels=[1, 2]))[1],
+    "ordered=True": lambda m, g, x, a, b: m.observe("y", bk.OrderedLogistic(b, m.param("c", bk.Flat(), shape=2))),
     "Unknown engine": lambda m, g, x, a, b: m.fit({"g": [1], "x": [1]}, engine="stan"),
     "no option 'warmpu'": lambda m, g, x, a, b: m.fit({"g": [1], "x": [1]}, warmpu=3),
     "does not compile": lambda m, g, x, a, b: bk.function("f", "real f(real x) { return y; }"),
@@ -120,3 +123,30 @@ def test_hand_written_distribution_gives_the_conjugate_posterior():
     m = bk.Model()
     m.observe("y", counts(m.param("rate", bk.Gamma(2, 1))))
     assert_posterior(m.fit({"y": [3, 5, 4]}, seed=1).summary().loc["rate"], 14 / 4, np.sqrt(14) / 4)
+
+
+def test_where_guards_the_branch_it_does_not_take():
+    m = bk.Model()
+    x, c = m.data("x"), m.param("c", bk.Normal(0, 1), upper=np.inf)
+    mean = bk.where((x > 0) & ~(x > 5), c * bk.log(x), 0) + bk.where((x > c) | (x > 9), bk.sqrt(x - c), 1)
+    m.observe("y", bk.Normal(m.define("mean", mean), 1))
+    data = {"x": [-3, 0, np.e, 7], "y": [0, 1, 2, 3]}
+    np.testing.assert_allclose(m.simulate(data, parameters={"c": 2})["mean"], [1, 1, 2 + (np.e - 2) ** 0.5, 5**0.5])
+    assert_engine_agrees(m._graph, m._bind(data))
+
+
+def test_simulate_gives_no_weight_to_what_stan_rejects():
+    m = bk.Model()
+    mu = m.param("mu", bk.Normal(0, 1), shape=2)
+    m.param("c", bk.Normal(mu, 1), ordered=True)
+    m.observe("y", bk.Bernoulli(m.param("a", bk.Normal(0, 1)) * m.data("x")))
+    draws = [m.simulate({"x": [1]}, seed=seed) for seed in range(150)]
+    assert all(0 <= draw["a"] <= 1 for draw in draws)
+    assert np.mean([draw["mu"][1] for draw in draws]) == pytest.approx(1 / np.sqrt(2 * np.pi), abs=4 / np.sqrt(150))
+
+
+def test_mixture_weights_must_sum_to_one():
+    m = bk.Model()
+    m.observe("y", bk.Mixture(m.param("w", bk.Beta(2, 2), shape=2), [bk.Normal(0, 1), bk.Normal(3, 1)]))
+    with pytest.raises(bk.ModelError, match="weights of its mixture do not sum to 1"):
+        m.fit({"y": [1.0]}, seed=2)

@@ -113,6 +113,8 @@ class Emitter:
     def _operands(self, item: Node, block: Block) -> Sequence[Node]:
         if item in block.codes or self._is_hoisted(item, block) or (block.outer and item in block.outer.variables):
             return ()
+        if item.op.name == "where" and item.shape:
+            return ()  # its branches are written element by element
         whole = integer_positions(item)
         return [child for position, child in enumerate(self.graph.children(item)) if position not in whole]
 
@@ -185,12 +187,24 @@ class Emitter:
             return code
         return self._declare(item, block, code.text, comment=declared.doc, output=declared.reported and block.reports)
 
+    def _element(self, item: Node, block: Block, at: str) -> Code:
+        """One element of a vector or matrix, computed in place unless the whole is needed anyway."""
+        is_shared = item in block.codes or (block.uses is not None and block.uses[item] > 1)
+        in_place = item.op.elementwise and item.shape and not item.op.looped and item.depth % _DEEPEST
+        if in_place and not is_shared and not self._is_hoisted(item, block):
+            return Code(*item.op.stan(item, *(self._element(arg, block, at) for arg in item.args)))
+        code = self.named(item, block)
+        return Code(code.text + at) if code.rank else code
+
     def _loop(self, item: Node, block: Block) -> Code:
-        args = [self._argument(item, i, block, in_loop=True) for i in range(len(item.args))]
         ranges = self.ranges(item.shape)
         at = f"[{', '.join(index for index, _ in ranges)}]"
-        whole = 1 if item.op.name == "pick" and not item.op.source else 0
-        elements = args[:whole] + [Code(arg.text + at) if arg.rank else arg for arg in args[whole:]]
+        if item.op.name == "where":  # the branch not taken may have no gradient, so it must not be computed
+            elements = [self._element(arg, block, at) for arg in item.args]
+        else:
+            args = [self._argument(item, i, block, in_loop=True) for i in range(len(item.args))]
+            whole = 1 if item.op.name == "pick" and not item.op.source else 0
+            elements = args[:whole] + [Code(arg.text + at) if arg.rank else arg for arg in args[whole:]]
         code = self._declare(item, block, "")
         block.lines += loops(ranges, Line(f"{code.text}{at} = {item.op.stan(item, *elements)[0]}"))
         return code

@@ -15,10 +15,10 @@ from pathlib import Path
 
 import cmdstanpy
 import filelock
-import platformdirs
 
 from bayeskit.engines.children import supervised
 from bayeskit.errors import EngineError
+from bayeskit.resources import cache_folder
 
 INSTALL = (
     "Install it with `python -m cmdstanpy.install_cmdstan` (it needs make and a C++ compiler) or "
@@ -31,10 +31,6 @@ _OLDEST = (2, 35)
 class Installation:
     path: Path
     version: tuple[int, int]
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("BAYESKIT_CACHE") or platformdirs.user_cache_dir("bayeskit"))
 
 
 def find() -> Installation:
@@ -85,7 +81,10 @@ def executable(code: str, cmdstan: Installation) -> Path:
 
 
 def _build(code: str, target: Path) -> None:
-    with tempfile.TemporaryDirectory(prefix="bayeskit-") as folder, quietly():
+    # make cannot take a path with a space in it.
+    places = [Path(tempfile.gettempdir()), target.parent, Path("/tmp"), find().path]
+    plain = next((place for place in places if not re.search(r"[\s~]", str(place)) and os.access(place, os.W_OK)), None)
+    with tempfile.TemporaryDirectory(prefix="bayeskit-", dir=plain) as folder, quietly():
         source = Path(folder) / "bayeskit_program.stan"
         source.write_text(code, encoding="utf-8")
         try:

@@ -78,7 +78,11 @@ class CmdStan:
     def _run(self, method: Callable[..., Any], read: Callable[[Any], Chains], **options: Any) -> Chains:
         with tempfile.TemporaryDirectory(dir=self._scratch.name) as folder, builds.quietly():
             options |= {"data": str(self._data), "output_dir": folder, "sig_figs": _FULL_PRECISION}
-            return read(supervised(lambda: method(**options), marker=self._scratch.name))
+            try:
+                return read(supervised(lambda: method(**options), marker=self._scratch.name))
+            except RuntimeError as error:  # its message points at files that are about to go
+                console = [path.read_text(errors="replace") for path in sorted(Path(folder).glob("*stdout.txt"))]
+                raise RuntimeError(console[0].strip()[-600:] if console else error) from None
 
     def mode(self, start: Values) -> Values | None:
         try:

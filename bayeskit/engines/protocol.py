@@ -79,7 +79,7 @@ class Chains:
             layout = np.zeros(tuple(np.max(list(columns), axis=0).astype(int) + 1), dtype=int)
             for index, column in columns.items():
                 layout[index] = column
-            values[base] = table[:, :, layout]
+            values[base] = np.ascontiguousarray(table[:, :, layout])
         stats = {ours: values.pop(theirs) for theirs, ours in STATISTICS.items() if theirs in values}
         kinds = {"diverging": bool, "tree_depth": int, "n_steps": int}
         return cls(

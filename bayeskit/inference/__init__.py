@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 from bayeskit.errors import choices, mistake, require_choice
@@ -14,12 +15,19 @@ from bayeskit.results.fit import Fit
 METHODS = {"nuts": "nuts"}
 
 
-def run(method: str, problem: Problem, options: dict[str, Any]) -> Fit:
+def _fit_function(method: str) -> Callable[..., Fit]:
     require_choice("method", method, METHODS)
-    fit = importlib.import_module(f"{__name__}.{METHODS[method]}").fit
-    valid = list(inspect.signature(fit).parameters)[1:]
+    fit: Callable[..., Fit] = importlib.import_module(f"{__name__}.{METHODS[method]}").fit
+    return fit
+
+
+def require_options(method: str, options: dict[str, Any]) -> None:
+    valid = list(inspect.signature(_fit_function(method)).parameters)[1:]
     for name in options:
         if name not in valid:
             raise mistake(f"The method {method!r} has no option {name!r}. {choices(name, valid)}")
-    result: Fit = fit(problem, **options)
-    return result
+
+
+def run(method: str, problem: Problem, options: dict[str, Any]) -> Fit:
+    require_options(method, options)
+    return _fit_function(method)(problem, **options)

@@ -41,13 +41,21 @@ def fit(problem: Problem, warmup: int = 500, target_accept: float | None = None,
         state = replace(state, target_accept=target_accept or problem.source.model._target_accept, max_depth=max_depth)
         with bar(problem.chains * (warmup + problem.draws), "Sampling", problem.progress) as progress:
             state = adaptation.warm_up(
-                posterior, state, warmup - last, rng, cautious=target_accept is None, progress=progress
+                posterior,
+                state,
+                warmup - last,
+                rng,
+                cautious=target_accept is None,
+                progress=progress,
+                parallel=problem.parallel,
             )
-            _, chains, points = adaptation.advance(posterior, state, last, problem.draws, rng, progress)
+            _, chains, points = adaptation.advance(
+                posterior, state, last, problem.draws, rng, progress, problem.parallel
+            )
         # Far from the posterior a small error drowns in the large terms, so check where it matters too.
         flat = points.reshape(-1, points.shape[2])
         posterior.check(flat[:: max(1, len(flat) // _CHECKED_POINTS)])
-        options = {"warmup": warmup, "target_accept": state.target_accept, "max_depth": max_depth}
+        options = {"warmup": warmup, "target_accept": target_accept, "max_depth": max_depth}
         return problem.result(
             "nuts", options, posterior.program.from_stan(chains.values), chains.stats, posterior.target
         )

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
 from bayeskit import engines
 from bayeskit.compiler import Program, compile_graph
-from bayeskit.errors import EngineError, warn
+from bayeskit.errors import EngineError, ModelError, warn
 from bayeskit.language.dataset import Dataset, Values
 from bayeskit.language.graph import Graph
 from bayeskit.language.layout import Layout
@@ -51,7 +52,12 @@ class Posterior:
         gaps = found - expected if np.isfinite([found, expected]).all() else np.array([0, np.inf])
         # An ODE solver's error grows with the distance between points, and rounding with the total.
         allowed = 1e-4 + 1e-5 * np.ptp(expected) + 1e-10 * np.abs(expected).max() if np.isfinite(gaps).all() else 0
-        if not (np.ptp(gaps) <= allowed and np.isfinite(gradients).all()):
+        if np.ptp(gaps) <= allowed and not np.isfinite(gradients).all():
+            raise ModelError(
+                "The log density has no finite gradient at a starting point. Look for a square root, power or "
+                "logarithm of something that can be exactly zero, and guard it with bk.where."
+            )
+        if not np.ptp(gaps) <= allowed:
             custom = any(item.op.source for item in self.program.graph.nodes())
             custom = custom or any(item.family and item.family.source for item in self.program.graph.variables)
             hint = " Check that each hand-written Stan function equals its NumPy version." * custom
@@ -61,27 +67,34 @@ class Posterior:
             )
 
 
-def on_working_engine(engine: str, graph: Graph, data: Dataset, work: Callable[[Posterior], T]) -> T:
-    """Do `work` on the chosen engine; if that engine is at fault, on the other, with a notice."""
+def with_fallback(engine: str, attempt: Callable[[str, Callable[[], None]], T]) -> T:
+    """`attempt(engine, loaded)`; if that engine is at fault, the same on the other.
 
-    def attempt(name: str, notice: str = "") -> T:
-        posterior = Posterior.load(name, graph, data)
-        try:
-            if notice:
-                warn(notice)
-            return work(posterior)
-        finally:
-            posterior.target.close()
-
+    The attempt calls `loaded` once its program has loaded, which is when a move is announced.
+    """
     if engine == "cmdstan":
         from bayeskit.engines import builds
 
         builds.find()  # one that is asked for and missing is the user's to mend
     try:
-        return attempt(engine)
+        return attempt(engine, lambda: None)
     except EngineError as fault:
         other = next(name for name in engines.ENGINES if name != engine)
         try:
-            return attempt(other, f"{fault} Moving to the {other} engine.")
+            return attempt(other, partial(warn, f"{fault} Moving to the {other} engine."))
         except EngineError as second:
             raise EngineError(f"{fault}\nThe {other} engine could not take over. {second}") from None
+
+
+def on_working_engine(engine: str, graph: Graph, data: Dataset, work: Callable[[Posterior], T]) -> T:
+    """Do `work` with the graph on the chosen engine, or failing that on the other."""
+
+    def attempt(name: str, loaded: Callable[[], None]) -> T:
+        posterior = Posterior.load(name, graph, data)
+        try:
+            loaded()
+            return work(posterior)
+        finally:
+            posterior.target.close()
+
+    return with_fallback(engine, attempt)

@@ -55,6 +55,8 @@ class Problem:
     seed: int
     passes: bool = True
     progress: bool | None = None
+    #: How many cores to use; None for all.
+    parallel: int | None = None
     started: float = field(default_factory=time.perf_counter)
 
     def __post_init__(self) -> None:

@@ -21,7 +21,7 @@ _ROUNDS = 40
 def _from_prior(item: Variable, layout: Layout, at: Evaluator, rng: np.random.Generator) -> tuple[Array, Array]:
     """The prior's centre and a spread, on the free scale. A vague prior says nothing, so use zero."""
     size = layout.slices[item.name].stop - layout.slices[item.name].start
-    if item.law.draw is None:
+    if item.law.draw is None or density.out_of_range(item, at):
         return np.zeros(size), np.full(size, _WIDE)
     free = layout.unconstrain_one(item, simulate.draw(item, at, _PRIOR_DRAWS, rng), at)
     low, centre, high = np.quantile(np.nan_to_num(free, posinf=1e6, neginf=-1e6), [0.25, 0.5, 0.75], axis=0)
@@ -69,8 +69,9 @@ def _why_impossible(layout: Layout, centre: Array) -> str:
         if bad.any():
             labels = at.data.coordinate(item.batch[0])[bad.reshape(len(bad), -1).any(axis=1)] if item.batch else []
             where = f" at {item.batch[0]} {listing(labels)}" if item.batch else ""
+            cause = density.out_of_range(item, at) or "it is outside its distribution's range"
             return (
-                f"No starting point has a finite density: that of {item.name!r} is not finite{where}. Check that the "
-                f"arguments of its {item.law.name} stay in range, or give start= for the parameters behind them."
+                f"No starting point has a finite density: that of {item.name!r} is not finite{where}, since {cause}. "
+                "Constrain the parameters behind it, or give them start=."
             )
     return "Too few starting points have a finite density. Give start= for the parameters."

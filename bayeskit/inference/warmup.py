@@ -70,7 +70,8 @@ def initial_state(posterior: Posterior, starts: Array, rng: np.random.Generator)
     if modes and all(len(points) == len(starts) for points in typical):
         # Chains are spread over all the modes that matter, so that R-hat can tell.
         points = np.array([typical[chain % len(modes)][chain] for chain in range(len(starts))])
-        return State(points, modes[0].covariance)
+        covariance = modes[0].covariance
+        return State(points, covariance if len(covariance) > 1 else covariance[0])  # Stan refuses a tiny 1 x 1 matrix
     steepness = np.abs(posterior.target.log_density(starts)[1]).mean(axis=0)
     return State(starts, 1 / np.clip(np.nan_to_num(steepness), 1, 1e12))
 

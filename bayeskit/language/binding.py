@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import replace
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,16 +32,44 @@ def bind(
     With `training`, factors keep the fitted levels first, and new levels follow.
     """
     wanted = [item for item in graph.having(*GIVEN) if item.name not in ignored]
-    wanted = [item for item in wanted if item.name not in optional or _is_filled(item, table)]
+    gapped = [item for item in wanted if item.name in optional and not _is_filled(item, table)]
+    wanted = [item for item in wanted if item not in gapped]
+    _require_own_columns(wanted, table)
     if drop_missing:
-        numeric = [name for item in wanted if item.role != "factor" for name in _columns(item, table)]
-        table = table.without_gaps(numeric, [item.name for item in wanted if item.role == "factor"])
+        table = _complete_rows(wanted, table)
     binder = _Binder(graph, table, training)
     for item in sorted(wanted, key=lambda item: not (item.levels and item.levels.kind == "factor")):
         binder.read(item)
     data = binder.finish()
     validate(graph, data, table)
-    return data
+    partial = {item.name: table.numbers(item.name) for item in gapped if item.name in table}
+    return replace(data, partial={k: v for k, v in partial.items() if v.shape == data.shape(graph[k].shape)})
+
+
+def _require_own_columns(wanted: list[Variable], table: Table) -> None:
+    """Case is forgiven in a header, but not so far that x and X become one column."""
+    names = {item.name for item in wanted}
+    for name in sorted(names):
+        if name in table and name not in table.columns and table.key(name) in names:
+            raise DataError(f"There is no column {name!r} in {table.source}, only {table.key(name)!r}. Add it.")
+
+
+def _complete_rows(wanted: list[Variable], table: Table) -> Table:
+    numeric = [name for item in wanted if item.role != "factor" for name in _columns(item, table)]
+    kept = table.without_gaps(numeric, [item.name for item in wanted if item.role == "factor"])
+    for item in wanted if kept is not table else ():
+        lengths = table.columns[table.key(item.name)].shape if item.name in table else (len(table),)
+        by_level = item.shape and item.shape[0].kind == "factor"
+        if (
+            ROWS in item.shape[1:]
+            or (by_level and lengths[:1] != (len(table),))
+            or table.axes.get(item.name)
+            and by_level
+        ):
+            raise DataError(
+                f"{item.name!r} is not one value for each row, so rows cannot be dropped for you. Drop them first."
+            )
+    return kept
 
 
 def _columns(item: Variable, table: Table) -> list[str]:
@@ -54,12 +85,27 @@ def _is_filled(item: Variable, table: Table) -> bool:
     )
 
 
+def _equal_level(label: Any, levels: list[Any]) -> Any:
+    """The one level that is the same number as this label, as when one reader kept 01 and another gave 1."""
+
+    def number(value: Any) -> float:
+        try:
+            return float({"true": 1, "false": 0}.get(str(value).lower(), value))
+        except ValueError:
+            return np.nan
+
+    both_text = bool(levels) and isinstance(label, str) and isinstance(levels[0], str)
+    equal = [] if both_text else [level for level in levels if number(level) == number(label)]
+    return equal[0] if len(equal) == 1 else label
+
+
 class _Binder:
     def __init__(self, graph: Graph, table: Table, training: Dataset | None) -> None:
         self.graph, self.table, self.training = graph, table, training
         self.values: Values = {}
         self.labels: dict[Dim, Array] = {}
         self.sized_by: dict[Dim, str] = {}
+        self.row_index: tuple[str, pd.Index] | None = None
 
     def read(self, item: Variable) -> None:
         if item.levels is not None:
@@ -78,11 +124,28 @@ class _Binder:
                 f"{item.name!r} in {self.table.source} has shape {values.shape}, but the model declares "
                 f"{describe(item.shape)}. Change the data, or declare it with shape=."
             )
-        if item.shape and item.shape[0].kind == "factor":
+        values, by_label = self._aligned(item, values)
+        if item.shape and item.shape[0].kind == "factor" and not by_label:
             values = self._by_level(item, values)
         for dim, length in zip(item.shape, values.shape, strict=True):
             self._note_size(dim, length, item.name)
         self.values[item.name] = values
+
+    def _aligned(self, item: Variable, values: Array) -> tuple[Array, bool]:
+        """A Series or DataFrame put in the model's order, and whether its index held the levels."""
+        by_label = False
+        given = self.table.axes.get(self.table.key(item.name), []) if item.name in self.table else []
+        for axis, (dim, labels) in enumerate(zip(item.shape, given, strict=False)):
+            own = pd.Index(labels.astype(str))
+            ours = dim.labels or (self.labels.get(dim) if dim.kind == "factor" else None)
+            is_default = np.array_equal(labels, np.arange(len(labels)))
+            if ours is not None and not is_default and sorted(own) == sorted(map(str, ours)):
+                values, by_label = values.take(own.get_indexer(list(map(str, ours))), axis), by_label or not axis
+            elif dim == ROWS and not axis and len(labels) == len(self.table) and not is_default:
+                first, index = self.row_index = self.row_index or (item.name, own)
+                if not index.equals(own):
+                    raise DataError(f"{item.name!r} and {first!r} have different indexes. Join them in one DataFrame.")
+        return values, by_label
 
     def _note_size(self, dim: Dim, length: int, name: str) -> None:
         if dim.size is None and dim not in self.labels:
@@ -114,6 +177,7 @@ class _Binder:
         else:
             levels = list(self.training.labels.get(dim, ())) if self.training else []
         position = {str(level): i for i, level in enumerate(levels)}
+        found = [label if str(label) in position else _equal_level(label, levels) for label in found]
         new = [label for label in found if str(label) not in position]
         if dim.size is not None or (dim.kind != "factor" and dim in self.labels):
             self.table.require(

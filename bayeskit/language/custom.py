@@ -19,7 +19,10 @@ from bayeskit.language.stan_source import RANKS, StanArgument, StanFunction
 class Twin(Protocol):
     """A Stan function in Python. Each argument is a stack of `count` values, or of one for all."""
 
-    def __call__(self, count: int, args: Sequence[Array], rng: np.random.Generator | None = None) -> Array: ...
+    def __call__(
+        self, count: int, args: Sequence[Array], shape: tuple[int, ...], rng: np.random.Generator | None
+    ) -> Array:
+        """A stack of `count` results, each of this shape."""
 
 
 #: Gives the twin of a Stan function.
@@ -33,7 +36,7 @@ def _is_scalar(source: StanFunction) -> bool:
 def python_twin(source: StanFunction, function: Callable[..., Any]) -> Twin:
     """A user's NumPy function as a twin: on whole arrays if it is scalar, else a draw at a time."""
 
-    def twin(count: int, args: Sequence[Array], rng: np.random.Generator | None = None) -> Array:
+    def twin(count: int, args: Sequence[Array], shape: tuple[int, ...], rng: np.random.Generator | None) -> Array:
         first = () if rng is None else (rng,)
         typed = [a.astype(int) if kind.integer else a for a, kind in zip(args, source.entry.arguments, strict=True)]
         if _is_scalar(source):
@@ -43,7 +46,14 @@ def python_twin(source: StanFunction, function: Callable[..., Any]) -> Twin:
     return twin
 
 
-def _broadcast(twin: Twin, args: Sequence[Array], ranks: Sequence[int], batch: Any = None, rng: Any = None) -> Array:
+def _broadcast(
+    twin: Twin,
+    args: Sequence[Array],
+    ranks: Sequence[int],
+    shape: tuple[int, ...] = (),
+    batch: Any = None,
+    rng: Any = None,
+) -> Array:
     """Call a twin on arrays whose leading axes broadcast, each with `rank` axes of its own."""
     leading = [arg.shape[: arg.ndim - rank] for arg, rank in zip(args, ranks, strict=True)]
     batch = np.broadcast_shapes(*leading, (1,)) if batch is None else batch
@@ -51,7 +61,7 @@ def _broadcast(twin: Twin, args: Sequence[Array], ranks: Sequence[int], batch: A
     for arg, lead in zip(args, leading, strict=True):
         own = arg.shape[len(lead) :]
         stacks.append((arg if np.prod(lead) == 1 else np.broadcast_to(arg, batch + own)).reshape(-1, *own))
-    result = np.asarray(twin(int(np.prod(batch)), stacks, rng), dtype=float)
+    result = np.asarray(twin(int(np.prod(batch)), stacks, shape, rng), dtype=float)
     return result.reshape(batch + result.shape[1:])
 
 
@@ -73,9 +83,15 @@ def operation(source: StanFunction, twin: Twin) -> Operation:
 
     def numpy(item: Node, *values: Array) -> Array:
         from_draws = [v.reshape(v.shape + (1,) * (item.rank + 1 - v.ndim)) for v in values] if scalar else values
-        result = _broadcast(twin, from_draws, [argument.rank for argument in entry.arguments])
-        if result.ndim != item.rank + 1:
-            raise ModelError(f"{entry.name} returned shape {result.shape[1:]} in Python, but {entry.returns} in Stan.")
+        sizes = {
+            d: n for arg, v in zip(item.args, values, strict=True) for d, n in zip(arg.shape, v.shape[1:], strict=True)
+        }
+        shape = () if scalar else tuple(dim.size or sizes[dim] for dim in item.shape)
+        result = _broadcast(twin, from_draws, [argument.rank for argument in entry.arguments], shape)
+        if not scalar and result.shape[1:] != shape:
+            raise ModelError(
+                f"{entry.name} returned shape {result.shape[1:]}, not {shape}. Give bk.function its shape=."
+            )
         return result
 
     def stan(_: Node, *args: Code) -> tuple[str, int]:
@@ -152,7 +168,8 @@ def distribution(
 
     def draw(rng: np.random.Generator, shape: tuple[int, ...], *args: Array) -> Array:
         assert rng_twin is not None
-        return _broadcast(rng_twin, args, ranks[1:], shape[: len(shape) - variate.rank], rng)
+        axes = len(shape) - variate.rank
+        return _broadcast(rng_twin, args, ranks[1:], shape[axes:], shape[:axes], rng)
 
     return Family(
         name,
@@ -161,6 +178,6 @@ def distribution(
         Support("integer" if variate.integer else "real", lower, upper, variate.rank),
         logpdf=lambda *args: _broadcast(logpdf, args, ranks),
         draw=draw if rng_twin else None,
-        pointwise=(lambda *args: _broadcast(pointwise, args, ranks)) if pointwise else None,
+        pointwise=(lambda *args: _broadcast(pointwise, args, ranks, args[0].shape[-1:])) if pointwise else None,
         source=density,
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,6 +22,8 @@ class Dataset:
 
     values: Values
     labels: Mapping[Dim, Array]
+    #: For prediction: outcomes that are known in some rows, and NaN in the others.
+    partial: Values = field(default_factory=dict)
 
     def size(self, dim: Dim) -> int:
         return len(self.labels[dim]) if dim.size is None else dim.size

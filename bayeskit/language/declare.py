@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -9,7 +10,7 @@ from typing import Any, TypeAlias
 from bayeskit.errors import mistake, require_count
 from bayeskit.language import nodes, shapes
 from bayeskit.language.expressions import Expr, Factor, as_expr
-from bayeskit.language.family import Distribution, Family
+from bayeskit.language.family import INCREASING, Distribution, Family
 from bayeskit.language.graph import Graph, Role, Variable
 from bayeskit.language.nodes import ROWS, VARIABLE, Dim, Node, Shape, describe, number
 
@@ -27,12 +28,12 @@ def as_shape(given: ShapeLike) -> Shape:
     return tuple(dims)
 
 
-def new_dim(name: str, labels: int | Sequence[Any] | None, kind: Any = "axis") -> Dim:
+def new_dim(name: str, labels: Any, kind: Any = "axis") -> Dim:
     if labels is None:
         return Dim(name, kind=kind)
     if isinstance(labels, str) or not hasattr(labels, "__len__"):
         require_count(f"The size of {name!r}", labels)
-        return Dim(name, int(labels), kind=kind)  # type: ignore[arg-type]
+        return Dim(name, int(labels), kind=kind)
     plain = tuple(label.item() if hasattr(label, "item") else label for label in labels)
     if not plain or len(set(plain)) < len(plain) or not all(isinstance(x, (str, int, float)) for x in plain):
         raise mistake(f"The labels of {name!r} must be distinct strings or numbers, and at least one.")
@@ -70,6 +71,9 @@ class Builder:
     def add(self, item: Variable) -> Expr:
         if not isinstance(item.name, str) or not item.name.strip():
             raise mistake(f"A name must be a string that is not blank, not {item.name!r}.")
+        clash = {"chain", "chain_"} if item.name.startswith("chain") else {"draw", "draw_"}
+        if item.name in clash and clash - {item.name} <= self.graph.by_name.keys():
+            raise mistake(f"Results could not tell {' from '.join(sorted(clash))}. Rename one.")
         if item.name in self.graph.by_name:
             earlier = self.graph[item.name].role
             hint = " model.observe declares its own column." if {earlier, item.role} == {"data", "observed"} else ""
@@ -87,7 +91,10 @@ class Builder:
 
     def bounded(self, item: Variable, lower: Any, upper: Any) -> Variable:
         """The variable with these limits, each a single number or of the variable's shape."""
-        limits = [None if limit is None else self.own(limit) for limit in (lower, upper)]
+        limits = [
+            None if limit is None or (isinstance(limit, float) and limit == infinity) else self.own(limit)
+            for limit, infinity in ((lower, -math.inf), (upper, math.inf))
+        ]
         for i, limit in enumerate(limits):
             if limit is not None and limit.shape:
                 self._require_fits(limit.shape, item.shape, item.name)
@@ -158,11 +165,13 @@ class Builder:
         label = f"The {list(law.family.arguments)[position]} of {law.family.name}"
         if domain.integer and not self.graph.is_data(arg):
             raise mistake(f"{label} is a whole number, so it must come from the data.")
-        if domain.lower is not None and arg.op is VARIABLE and self.graph[arg.detail].role == "parameter":
-            source = self.graph[arg.detail]
-            if source.law.support.structure == "real" and source.bounds()[0] is None:
+        whole = arg.args[0] if arg.op.name == "index" else arg
+        if whole.op is VARIABLE and (source := self.graph[whole.detail]).role == "parameter":
+            if domain is INCREASING and len(source.shape) == 1 and not source.ordered:
+                raise mistake(f"{label} must be increasing. Declare {source.name!r} with ordered=True.")
+            if domain.lower is not None and source.law.support.structure == "real" and source.bounds()[0] is None:
                 raise mistake(
-                    f"{label} must be {domain.phrase}, but {arg.detail!r} can be negative. "
+                    f"{label} must be {domain.phrase}, but {source.name!r} can be negative. "
                     "Give it a prior such as bk.HalfNormal, or lower=0."
                 )
         if domain.rank == 1 and not arg.shape and event:

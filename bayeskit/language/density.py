@@ -23,6 +23,18 @@ def arguments(item: Variable, at: Evaluator) -> list[Array]:
     return [_against_batch(item, at(arg), domain.rank) for arg, domain in zip(item.args, item.law.domains, strict=True)]
 
 
+def out_of_range(item: Variable, at: Evaluator) -> str | None:
+    """What is wrong with the arguments of a variable's distribution, if anything."""
+    args, family = arguments(item, at), item.law
+    with np.errstate(all="ignore"):
+        for (name, domain), value in zip(family.arguments.items(), args, strict=True):
+            if not np.all(domain.holds(value)) or not np.isfinite(value).all():
+                return f"the {name} of its {family.name} is not {domain.phrase}"
+    if family.components and not np.allclose(sum(args[: len(family.components)]), 1):
+        return "the weights of its mixture do not sum to 1"
+    return None
+
+
 def limits(item: Variable, pair: tuple[Node | None, Node | None], at: Evaluator) -> tuple[Array, Array]:
     """Lower and upper limits that broadcast against the variable, infinite where there is none."""
     low, high = (

@@ -19,17 +19,18 @@ _BATCH_VALUES = 200_000
 class Evaluator:
     """Values of expressions, given the data and some draws. Each node is computed once."""
 
-    def __init__(self, graph: Graph, data: Dataset, fixed: dict[Node, Array] | None = None) -> None:
+    def __init__(self, graph: Graph, data: Dataset) -> None:
         self.graph, self.data = graph, data
         #: Shared by every evaluator derived from this one: what depends on the data alone.
-        self._fixed = dict(fixed or {})
+        self._fixed: dict[Node, Array] = {}
         self._varying: dict[Node, Array] = {}
         self._settled = frozenset(data.values)
+        self.draws: Values = {}
 
     def given(self, draws: Values) -> Evaluator:
         """An evaluator that also knows these draws."""
         other = copy(self)
-        other._varying = {}
+        other._varying, other.draws = {}, draws
         for name, value in draws.items():
             other.assign(name, value)
         return other
@@ -38,6 +39,10 @@ class Evaluator:
         """Set a variable that nothing evaluated so far depends on."""
         self._settled -= {name}
         self._varying[self.graph[name].node] = value
+
+    def pin(self, item: Node, value: Array) -> None:
+        """Set an expression that nothing evaluated so far depends on."""
+        self._varying[item] = value
 
     def _known(self, item: Node) -> Array | None:
         if item in self._varying:

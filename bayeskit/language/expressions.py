@@ -18,6 +18,9 @@ _UFUNCS = {"absolute": "abs", "arctan": "atan", "expit": "inv_logit", "maximum":
 _UFUNCS |= {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "==", "not_equal": "!="}
 
 
+_NO_MASKS = "A mask cannot index, since Stan needs sizes in advance. Use bk.where(mask, a, b), or multiply by the mask."
+
+
 def _operator(name: str, reflected: bool = False) -> Callable[[Expr, Operand], Expr]:
     def method(self: Expr, other: Operand) -> Expr:
         return elementwise(name, other, self) if reflected else elementwise(name, self, other)
@@ -45,6 +48,24 @@ class Expr:
     def __neg__(self) -> Expr:
         return elementwise("negative", self)
 
+    def __and__(self, other: Operand) -> Expr:
+        return elementwise("!=", self * other, 0)
+
+    def __or__(self, other: Operand) -> Expr:
+        return elementwise("!=", abs(self) + abs(as_expr(other)), 0)
+
+    def __invert__(self) -> Expr:
+        return elementwise("==", self, 0)
+
+    def __mod__(self, _: Operand) -> Expr:
+        raise mistake("% and // are not in the language. Work the column out beforehand, or use bk.function.")
+
+    __floordiv__ = __mod__
+
+    def __getattr__(self, name: str) -> Any:
+        hint = f" Write bk.{name}(x)." if name in OPERATIONS else ""
+        raise AttributeError(f"A model's quantity has no attribute {name!r}.{hint}")
+
     def __pos__(self) -> Expr:
         return self
 
@@ -65,10 +86,16 @@ class Expr:
 
     def __getitem__(self, key: Any) -> Expr:
         keys = key if isinstance(key, tuple) else (key,)
+        if any(isinstance(k, (list, np.ndarray)) and np.asarray(k).dtype == bool for k in keys):
+            raise mistake(_NO_MASKS)
         keys = tuple(as_expr(k) if isinstance(k, (list, np.ndarray)) else k for k in keys)
         for entry, dim in zip(keys, self._node.shape, strict=False):
             if isinstance(entry, Expr):
                 _check_index(entry, dim)
+            elif isinstance(entry, int) and dim.labels and entry in dim.labels and dim.labels.index(entry) != entry:
+                raise mistake(
+                    f"On the axis {dim}, {entry} could be a label or a position. For the label, write '{entry}'."
+                )
         owner = owner_of([self, *(entry for entry in keys if isinstance(entry, Expr))])
         return Expr(shapes.index(self._node, [k._node if isinstance(k, Expr) else k for k in keys]), owner)
 
@@ -76,7 +103,7 @@ class Expr:
         size = self._node.shape[0].size if self._node.shape else None
         if size is None:
             raise mistake(f"Cannot loop over {describe(self._node.shape)}. Work on the whole, as with bk.sum(x).")
-        return (self[i] for i in range(size))
+        return (Expr(shapes.index(self._node, [i]), self._owner) for i in range(size))
 
     def __bool__(self) -> bool:
         raise mistake("A model's quantity has no truth value until it is fitted. Use bk.where(condition, a, b).")
@@ -110,6 +137,15 @@ def _check_index(key: Expr, dim: Dim) -> None:
     if isinstance(key, Factor):
         if not unify(key._levels, dim):
             raise mistake(f"Cannot index the axis {dim} by the factor {key._levels}. Declare it with by={key._levels}.")
+    elif (key._owner.graph.resolve(key._node) if key._owner else key._node).op.name in (
+        "<",
+        "<=",
+        ">",
+        ">=",
+        "==",
+        "!=",
+    ):
+        raise mistake(_NO_MASKS)
     elif key._node.op is CONSTANT:
         if not all(v.is_integer() and 0 <= v < (dim.size or np.inf) for v in key._node.detail):
             raise mistake(f"Positions on the axis {dim} must be whole numbers within it, counted from 0.")

@@ -52,6 +52,14 @@ MATRIX = Domain("finite", lambda x: np.isfinite(x).all(axis=(-1, -2)), rank=2)
 COVARIANCE = Domain("symmetric and positive definite", _is_covariance, rank=2)
 TRIANGULAR = Domain("lower triangular", lambda x: (np.triu(x, 1) == 0).all(axis=(-1, -2)), rank=2)
 
+#: What a value of each constrained type must satisfy.
+STRUCTURES = {
+    "simplex": SIMPLEX,
+    "corr_matrix": COVARIANCE,
+    "cov_matrix": COVARIANCE,
+    "cholesky_factor_corr": TRIANGULAR,
+}
+
 Structure = Literal["real", "integer", "simplex", "corr_matrix", "cholesky_factor_corr", "cov_matrix"]
 
 
@@ -86,6 +94,8 @@ class Family:
     pointwise: Callable[..., Array] | None = None
     #: Its Stan density, if it is not built in.
     source: StanFunction | None = None
+    #: For a mixture, what it mixes.
+    components: tuple[Family, ...] = ()
 
     @property
     def discrete(self) -> bool:

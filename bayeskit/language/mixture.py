@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from bayeskit.errors import mistake
+from bayeskit.language import shapes
 from bayeskit.language.distributions.continuous import FOLDED, Normal
 from bayeskit.language.expressions import Expr, Operand, as_expr, owner_of
 from bayeskit.language.family import PROBABILITY, Distribution, Family, Support
-from bayeskit.language.nodes import CONSTANT, Array
+from bayeskit.language.nodes import CONSTANT, Array, Node
 from bayeskit.language.stan_source import StanFunction, definitions
 from bayeskit.resources import template
 
@@ -28,13 +29,18 @@ def Mixture(weights: Operand, components: Sequence[Distribution]) -> Distributio
         raise mistake("A mixture needs a list of at least two distributions.")
     families = [part.family for part in components]
     for family in families:
-        plain = family.stan and not family.support.rank and not any(domain.rank for domain in family.domains)
+        plain = (
+            family.stan
+            and not family.components
+            and not family.support.rank
+            and not any(domain.rank for domain in family.domains)
+        )
         if not plain or family.support != families[0].support or isinstance(family.support.upper, str):
             raise mistake("A mixture's components must be proper distributions of one number, with one fixed support.")
     shares = _shares(weights, len(components))
     given = [*shares, *(Expr(arg, part._owner) for part in components for arg in part.args)]
     owner_of([*shares, *components])
-    return _family(families, [min(value._node.rank, 1) for value in given])(*given)
+    return family_of(families, [value._node for value in given])(*given)
 
 
 def _shares(weights: Operand, count: int) -> list[Expr]:
@@ -43,8 +49,8 @@ def _shares(weights: Operand, count: int) -> list[Expr]:
     else:
         whole = as_expr(weights)
         last = whole._node.shape[-1].size if whole._node.shape else None
-        keys = [(slice(None), k) if whole._node.rank == 2 else k for k in range(last or 0)]
-        shares = [whole[key] for key in keys] if last else [whole, 1 - whole]
+        keys = [(slice(None), k)[-whole._node.rank :] for k in range(last or 0)]
+        shares = [Expr(shapes.index(whole._node, key), whole._owner) for key in keys] if last else [whole, 1 - whole]
     if len(shares) != count:
         raise mistake(f"A mixture of {count} components needs {count} weights, not {len(shares)}.")
     fixed = [np.array(share._node.detail) for share in shares if share._node.op is CONSTANT]
@@ -59,7 +65,8 @@ def stan_arguments(family: Family, ours: Sequence[str]) -> list[str]:
     return [entry if isinstance(entry, str) else ours[entry] for entry in order]
 
 
-def _family(families: list[Family], ranks: list[int]) -> Family:
+def family_of(families: list[Family], given: Sequence[Node]) -> Family:
+    """The family that mixes these, for arguments like the given ones."""
     count, same = len(families), len(set(families)) == 1
     names = [family.name.lower() if family in FOLDED else str(family.stan) for family in families]
     name = f"{names[0]}_mixture{count if count > 2 else ''}" if same else "_".join([*names, "mixture"])
@@ -75,7 +82,7 @@ def _family(families: list[Family], ranks: list[int]) -> Family:
             for family, labels in zip(families, own, strict=True)
         ],
         arguments=arguments,
-        ranks=dict(zip(arguments, ranks, strict=True)),
+        ranks={name: arg.rank for name, arg in zip(arguments, given, strict=True)},
         normal=same and families[0] is Normal,
     )
     inherited = [item for family in families if family.source for item in family.source.library]
@@ -89,7 +96,8 @@ def _family(families: list[Family], ranks: list[int]) -> Family:
 
     def logpdf(y: Array, *args: Array) -> Array:
         terms = [np.log(weight) + family.logpdf(y, *part) for weight, family, part in split(args)]
-        return np.logaddexp.reduce(np.broadcast_arrays(*terms))
+        is_proper = np.abs(sum(args[:count]) - 1) < 1e-6
+        return np.where(is_proper, np.logaddexp.reduce(np.broadcast_arrays(*terms)), np.nan)
 
     def draw(rng: np.random.Generator, shape: tuple[int, ...], *args: Array) -> Array:
         left, values = rng.random(shape), np.zeros(shape)
@@ -101,4 +109,6 @@ def _family(families: list[Family], ranks: list[int]) -> Family:
     support: Support = families[0].support
     source = StanFunction(own_definitions[0], (*dict.fromkeys(inherited), *own_definitions))
     drawable = all(family.draw for family in families)
-    return Family(name, name, arguments, support, logpdf, draw if drawable else None, source=source)
+    return Family(
+        name, name, arguments, support, logpdf, draw if drawable else None, source=source, components=tuple(families)
+    )

@@ -80,7 +80,7 @@ class Operation:
     elementwise: bool = False
     #: Stan has no vectorised form, so the compiler writes a loop.
     looped: bool = False
-    #: Collapses an axis. Over the data's rows, prediction keeps the training value.
+    #: Sums or otherwise collapses an axis. Over rows or levels, prediction keeps the fitted value.
     reduces: bool = False
     #: Its Stan definition, if it is not built in.
     source: StanFunction | None = None

@@ -149,7 +149,7 @@ def _spell_matmul(_: Node, a: Code, b: Code) -> tuple[str, int]:
     return f"dot_product({a.text}, {b.text})", ATOM
 
 
-_register("matmul", _matmul, _spell_matmul)
+_register("matmul", _matmul, _spell_matmul, reduces=True)
 _register(
     "outer",
     lambda _, a, b: a[:, :, None] * b[:, None, :],

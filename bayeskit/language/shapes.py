@@ -109,9 +109,11 @@ def matmul(a: Node, b: Node) -> Node:
 
 def _position(key: Any, dim: Dim) -> int:
     if isinstance(key, str):
-        if dim.labels is None or key not in dim.labels:
-            raise mistake(f"{key!r} is not a label of the axis {dim}. {choices(key, dim.labels or ())}")
-        return dim.labels.index(key)
+        labels = [str(label) for label in dim.labels or ()]
+        if key not in labels:
+            hint = choices(key, labels) if labels else "To use labels, list them in levels= or model.dim."
+            raise mistake(f"{key!r} is not a label of the axis {dim}. {hint}")
+        return labels.index(key)
     if isinstance(key, bool) or not isinstance(key, (int, np.integer)):
         raise mistake(f"Cannot index with {key!r}. Use a position, a label, a slice or a factor.")
     position = int(key) + (dim.size or 0) * (key < 0)

@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayeskit.errors import ModelError, mistake, require_choice
 from bayeskit.language import density
 from bayeskit.language.dataset import Dataset, Values
 from bayeskit.language.evaluate import Evaluator
+from bayeskit.language.family import INCREASING, REAL, STRUCTURES
 from bayeskit.language.graph import Graph, Variable
 from bayeskit.language.nodes import Array
 
-_ORDERING_TRIES = 10_000
+_TRIES = 2000
+
+
+class OutOfRange(ModelError):
+    """A distribution cannot be drawn from at these values of the parameters."""
 
 
 def draw(item: Variable, at: Evaluator, count: int, rng: np.random.Generator) -> Array:
@@ -24,12 +31,12 @@ def draw(item: Variable, at: Evaluator, count: int, rng: np.random.Generator) ->
         return values
     if not any(part.shape for part in item.inputs()):
         return np.sort(values, axis=1)
-    for _ in range(_ORDERING_TRIES):
+    for _ in range(_TRIES):
         wrong = (np.diff(values) <= 0).any(axis=1)
         if not wrong.any():
             return values
         values[wrong] = _unordered(item, at, count, rng)[wrong]
-    raise ModelError(f"The prior of {item.name!r} is almost never in order. Give its elements increasing locations.")
+    raise OutOfRange(_disordered(item))
 
 
 def _unordered(item: Variable, at: Evaluator, count: int, rng: np.random.Generator) -> Array:
@@ -37,20 +44,14 @@ def _unordered(item: Variable, at: Evaluator, count: int, rng: np.random.Generat
     if item.law.draw is None:
         remedy = "Give it a proper prior" if item.law.stan is None else f"Define {item.law.stan}_rng"
         raise ModelError(f"Cannot draw {item.name!r} from {item.law.name}. {remedy}.")
+    if problem := density.out_of_range(item, at):
+        raise OutOfRange(f"Cannot draw {item.name!r}: {problem}. Constrain the parameters that it depends on.")
     with np.errstate(all="ignore"):
         if item.truncated:
             whole, first, second, from_above = density.kept_tails(item, at)
             area = first + (second - first) * rng.random(shape)
             return np.where(from_above, whole.isf(area), whole.ppf(area))
-        try:
-            return np.array(
-                np.broadcast_to(item.law.draw(rng, shape, *density.arguments(item, at)), shape), dtype=float
-            )
-        except ValueError as error:
-            raise ModelError(
-                f"Cannot draw {item.name!r}: an argument of {item.law!r} is out of range ({error}). "
-                "Constrain the parameters that it depends on."
-            ) from None
+        return np.array(np.broadcast_to(item.law.draw(rng, shape, *density.arguments(item, at)), shape), dtype=float)
 
 
 def draw_all(items: Iterable[Variable], at: Evaluator, count: int, rng: np.random.Generator) -> Values:
@@ -65,41 +66,67 @@ def draw_all(items: Iterable[Variable], at: Evaluator, count: int, rng: np.rando
     return values
 
 
-def from_prior(
-    graph: Graph, data: Dataset, count: int, rng: np.random.Generator, fixed: Mapping[str, Any] | None = None
-) -> Values:
-    """Draws of every parameter, outcome and reported quantity, with some parameters held fixed."""
-    at, values = Evaluator(graph, data).given({}), {}
+def from_prior(graph: Graph, data: Dataset, rng: np.random.Generator, fixed: Mapping[str, Any] | None = None) -> Values:
+    """One draw of every parameter, outcome and reported quantity, with some parameters held fixed.
+
+    Stan gives no probability to parameters that put an argument out of range or an ordered
+    vector out of order. To follow the same prior, such a draw is thrown away whole.
+    """
     for name in fixed or {}:
         require_choice("parameter", name, [item.name for item in graph.having("parameter")])
-    for item in graph.variables:
-        if fixed and item.name in fixed:
-            values[item.name] = _held(item, fixed[item.name], at, count)
+    base = Evaluator(graph, data)
+    for _ in range(_TRIES - 1):
+        with suppress(OutOfRange):
+            return _from_prior_once(base.given({}), rng, fixed or {})
+    return _from_prior_once(base.given({}), rng, fixed or {})
+
+
+def _from_prior_once(at: Evaluator, rng: np.random.Generator, fixed: Mapping[str, Any]) -> Values:
+    values: Values = {}
+    for item in at.graph.variables:
+        if item.name in fixed:
+            values[item.name] = _held(item, fixed[item.name], at)
+        elif item.ordered and any(part.shape and not at.graph.is_data(part) for part in item.inputs()):
+            values[item.name] = _unordered(item, at, 1, rng)
+            if not INCREASING.holds(values[item.name]).all():
+                raise OutOfRange(_disordered(item))
+            at.assign(item.name, values[item.name])
         elif item.family is not None or (item.role == "defined" and item.reported):
-            values |= draw_all([item], at, count, rng)
+            values |= draw_all([item], at, 1, rng)
     return values
 
 
-def _held(item: Variable, value: Any, at: Evaluator, count: int) -> Array:
+def _disordered(item: Variable) -> str:
+    return f"The prior of {item.name!r} is almost never in order. Give its elements increasing locations."
+
+
+def _held(item: Variable, value: Any, at: Evaluator) -> Array:
     shape = at.data.shape(item.shape)
     try:
-        held = np.broadcast_to(np.asarray(value, dtype=float), (count, *shape))
+        held = np.broadcast_to(np.asarray(value, dtype=float), (1, *shape))
     except (TypeError, ValueError):
         raise mistake(f"The value for {item.name!r} must be numbers of shape {shape}.") from None
     at.assign(item.name, held)
-    if not (density.log_density(item, at, normalised=False) > -np.inf).all():
-        raise mistake(f"The value for {item.name!r} is outside the support of its prior.")
+    domain = INCREASING if item.ordered else STRUCTURES.get(item.law.support.structure, REAL)
+    if not domain.holds(held).all() or not (density.log_density(item, at, normalised=False) > -np.inf).all():
+        raise OutOfRange(f"The value for {item.name!r} is outside the support of its prior.")
     return held
 
 
 def as_columns(graph: Graph, data: Dataset, values: Values) -> dict[str, Any]:
     """The data and the first of some draws, as a user would write them."""
     columns: dict[str, Any] = {}
+    factors = {item.levels: data.values[item.name] for item in reversed(graph.having("factor"))}
     for item in graph.variables:
         value = values[item.name][0] if item.name in values else data.values.get(item.name)
         if value is not None and item.levels is not None:
-            columns[item.name] = data.coordinate(item.levels)[value]
+            levels = data.coordinate(item.levels)
+            is_sorted = value.ndim != 1 or list(levels) == sorted(levels)
+            columns[item.name] = levels[value] if is_sorted else pd.Categorical.from_codes(value, levels)
         elif value is not None:
+            codes = factors.get(item.shape[0]) if item.name in graph.given and item.shape else None
+            if codes is not None and item.shape[0].kind == "factor" and len(codes) == len(value):
+                value = value[codes]  # as many levels as rows: `fit` will read one value for each row
             whole = item.family is not None and item.family.discrete and (np.abs(value) < 2**62).all()
             columns[item.name] = np.array(value, dtype=int if whole else float)[()]
     return columns

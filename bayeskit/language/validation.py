@@ -10,9 +10,9 @@ from bayeskit.language.dataset import Dataset
 from bayeskit.language.distributions.continuous import Beta, Gamma, InvGamma, LogNormal, Weibull
 from bayeskit.language.distributions.discrete import Categorical, OrderedLogistic
 from bayeskit.language.evaluate import Evaluator
-from bayeskit.language.family import COVARIANCE, INTEGER, MAX_INTEGER, SIMPLEX
+from bayeskit.language.family import INTEGER, MAX_INTEGER, STRUCTURES
 from bayeskit.language.graph import Graph, Variable
-from bayeskit.language.nodes import VARIABLE, Array, Node, number
+from bayeskit.language.nodes import VARIABLE, Array, Node, number, walk
 from bayeskit.tables import Table
 
 #: Families whose density is zero or infinite on the edge of their support.
@@ -33,8 +33,11 @@ def validate(graph: Graph, data: Dataset, table: Table) -> None:
     for item in graph.variables:
         if item.name in data.values:
             check.values(item)
+    # The branch that `where` does not take may hold anything.
+    roots = [part for item in graph.variables for part in item.inputs() if item.role != "defined" or item.reported]
+    certain = set(walk(roots, lambda part: part.args[:1] if part.op.name == "where" else graph.children(part)))
     for part in graph.nodes():
-        check.expression(part)
+        check.expression(part, part in certain)
     for item in graph.having("parameter", "observed", "generated"):
         for (name, domain), arg in zip(item.law.arguments.items(), item.args, strict=True):
             if check.knows(arg):
@@ -79,7 +82,8 @@ class _Check:
         low, high = bounds = [limit if limit and self.knows(limit) else None for limit in item.bounds()]
         for limit, edge, sign in zip(bounds, density.limits(item, (low, high), self.at), (1, -1), strict=True):
             if limit is not None:
-                strict = family in _OPEN and number(limit) in (family.support.lower, family.support.upper)
+                is_open = family and all(part in _OPEN for part in family.components or [family])
+                strict = bool(family and is_open and number(limit) in (family.support.lower, family.support.upper))
                 gap = sign * (value - edge[0])
                 shown = "its limit" if number(limit) is None else f"{number(limit):g}"
                 problem = f"is {'at or ' * strict}{'below' if sign > 0 else 'above'} {shown}{within}"
@@ -87,11 +91,11 @@ class _Check:
         if family in (Categorical, OrderedLogistic):
             categories = self.data.size(item.args[-1].shape[-1]) + (family is OrderedLogistic)
             self.require(item.node, value <= categories, f"is above the last category, {categories},", remedy)
-        domain = {"simplex": SIMPLEX, "cov_matrix": COVARIANCE}.get(family.support.structure) if family else None
+        domain = STRUCTURES.get(family.support.structure) if family else None
         if domain is not None:
             self.require(item.node, domain.holds(value), f"is not {domain.phrase}", remedy)
 
-    def expression(self, item: Node) -> None:
+    def expression(self, item: Node, certain: bool) -> None:
         for arg in filter(self.knows, (item.args[i] for i in integer_positions(item))):
             self._require_whole(arg, f"{_FIX}.")
         if item.op.name in ("index", "pick"):
@@ -103,5 +107,5 @@ class _Check:
             for dim, entry in zip(item.args[0].shape, item.detail, strict=True):
                 if isinstance(entry, int) and entry >= self.data.size(dim):
                     raise DataError(f"The model uses position {entry} of {dim}, which has {self.data.size(dim)} here.")
-        if item.args and self.knows(item):
+        if certain and item.args and self.knows(item):
             self.require(item, np.isfinite(self.at(item)[0]), "is not finite")

@@ -60,6 +60,11 @@ def _figure(drawn: Any, size: tuple[float, float]) -> Figure:
     figure: Figure = np.ravel(drawn)[-1].figure if is_legacy() else drawn.viz["figure"].item()
     figure.set_size_inches(size)
     figure.set_layout_engine("constrained")
+    for axes in figure.axes:
+        axes.locator_params("x", nbins=4)
+        for text in (axes.title, axes.xaxis.label, axes.yaxis.label):
+            text.set_fontsize(10)
+        axes.tick_params(labelsize=9)
     return figure
 
 
@@ -82,13 +87,13 @@ def plot_trace(groups: Mapping[str, xr.Dataset]) -> Figure:
 def plot_rank(groups: Mapping[str, xr.Dataset]) -> Figure:
     count = len(groups["posterior"].data_vars)
     grid = (-(-count // 3), min(count, 3))
-    old, new = {"grid": grid, "textsize": 10}, {"col_wrap": grid[1]}
+    old, new = {"grid": grid}, {"col_wrap": grid[1]}
     return _plot("plot_rank", "plot_rank", groups, (3 * grid[1], 2.4 * grid[0]), old, new)
 
 
 def plot_pairs(groups: Mapping[str, xr.Dataset]) -> Figure:
     side, diverging = 1.5 + 1.5 * len(groups["posterior"].data_vars), "sample_stats" in groups
-    old = {"divergences": diverging, "textsize": 10, "scatter_kwargs": {"alpha": 0.25, "markersize": 2}}
+    old = {"divergences": diverging, "textsize": 10, "scatter_kwargs": {"alpha": 0.25, "s": 4}}
     old["divergences_kwargs"] = {"color": "#c8402f", "markersize": 4}
     new = {"visuals": {"divergence": diverging and {"color": "#c8402f"}, "scatter": {"alpha": 0.25, "size": 4}}}
     return _plot("plot_pair", "plot_pair", groups, (side, side), old, new)

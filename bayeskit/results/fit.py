@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeskit.errors import ModelError, mistake, require_choice, warn
-from bayeskit.results import arviz_adapter, diagnostics, labelled, prediction, summary
+from bayeskit import files
+from bayeskit.errors import ModelError, mistake, require_choice, require_count, warn
+from bayeskit.results import archive, arviz_adapter, diagnostics, labelled, prediction, report, summary
 from bayeskit.results.diagnostics import Diagnosis
 from bayeskit.results.loo import Loo, cross_validate
 from bayeskit.results.record import Record
@@ -28,8 +31,11 @@ _IDATA_VALUES, _LOO_VALUES = 25_000_000, 250_000_000
 class Fit:
     """Posterior draws, with the model and data that gave them. `Model.fit` makes one."""
 
-    def __init__(self, groups: Mapping[str, xr.Dataset], record: Record, source: Source | None) -> None:
-        self._groups, self._record, self._source = dict(groups), record, source
+    def __init__(
+        self, groups: Mapping[str, xr.Dataset], record: Record, source: Source | None, program: Any = None
+    ) -> None:
+        """There is a `source` for a Model, a `program` for a Stan file, and neither for CSV output."""
+        self._groups, self._record, self._source, self._program = dict(groups), record, source, program
         self._measured: dict[str, pd.DataFrame] = {}
 
     @property
@@ -40,7 +46,7 @@ class Fit:
     @property
     def model(self) -> Any:
         """The model that was fitted."""
-        return self._needing_model("The model").model
+        return self._program or self._needing_model("The model").model
 
     @property
     def engine(self) -> str:
@@ -59,11 +65,9 @@ class Fit:
     @cached_property
     def idata(self) -> Any:
         """What the installed ArviZ takes. It has the pointwise log likelihood unless that passes 200 MB."""
-        groups, source = dict(self._groups), self._source
-        if source is not None and source.graph.having("observed"):
-            groups["observed_data"] = labelled.observed(source.graph, source.data)
-            if source.unit_count() * self._count <= _IDATA_VALUES:
-                groups["log_likelihood"] = source.log_likelihood(self.posterior)
+        groups, source = self._stored_groups(), self._source
+        if source is not None and 0 < source.unit_count() * self._count <= _IDATA_VALUES:
+            groups["log_likelihood"] = source.log_likelihood(self.posterior)
         return arviz_adapter.inference_data({name: group for name, group in groups.items() if group.data_vars})
 
     def summary(self, names: str | Sequence[str] | None = None, prob: float = 0.9) -> pd.DataFrame:
@@ -99,6 +103,7 @@ class Fit:
 
         Reported quantities that vary by row come too. A new level of a factor gets one new effect.
         """
+        require_count("seed", seed or 0, 0)
         rng = np.random.default_rng([self.seed or 0, 3] if seed is None else seed)
         return prediction.predict(self._needing_model("Prediction"), self.posterior, data, rng)
 
@@ -110,6 +115,34 @@ class Fit:
         kind = next(iter(figures)) if kind is None else kind
         require_choice("plot", kind, figures)
         return figures[kind]()
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """Write one offline HTML page: the verdict, summary, plots, Stan code and provenance."""
+        return files.write_text(path, report.page(self))
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the fit, its model and its data to one netCDF file, for `bk.load`, ArviZ or xarray."""
+        model = self._source.state() if self._source else self._program and {"stan": self._program._state()}
+        return archive.write(path, archive.Contents(self._stored_groups(), self._record, model))
+
+    def refit(self, data: Data | None = None, **changes: Any) -> Fit:
+        """Fit the same model again: by default with the same data, settings and seed."""
+        record = self._record
+        same_method = changes.get("method", record.method) == record.method
+        options = {
+            name: v for name, v in record.options.items() if same_method or name in ("chains", "draws", "passes")
+        }
+        options |= {"method": record.method, "engine": record.engine, "seed": record.seed} | changes
+        fit: Fit = self.model.fit(self._source.data if data is None and self._source else data, **options)
+        return fit
+
+    def _repr_html_(self) -> str:
+        return report.card(self)
+
+    def _stored_groups(self) -> dict[str, xr.Dataset]:
+        if self._source is None or not self._source.graph.having("observed"):
+            return dict(self._groups)
+        return self._groups | {"observed_data": labelled.observed(self._source.graph, self._source.data)}
 
     def __repr__(self) -> str:
         sizes = self.posterior.sizes
@@ -143,7 +176,7 @@ class Fit:
 
     def _needing_model(self, what: str) -> Source:
         if self._source is None:
-            raise ModelError(f"{what} is not available for a fit of a Stan file. Use its generated quantities.")
+            raise ModelError(f"{what} needs a fit of a Model. This one came from Stan code or output; see its `idata`.")
         return self._source
 
     def _thinned(self, most: int) -> xr.Dataset:

@@ -88,7 +88,11 @@ def _prior_draws(fit: Any, names: set[str]) -> dict[str, Array]:
         values = simulate.draw_all(proper, at, count, rng)
         return {labelled.key(name): value for name, value in values.items() if labelled.key(name) in names}
 
-    return Evaluator(graph, fit._source.data).over({}, 2000, draw)
+    while True:
+        try:
+            return Evaluator(graph, fit._source.data).over({}, 2000, draw)
+        except simulate.OutOfRange:  # a vague prior above it overflows
+            proper.pop()
 
 
 def prior_and_posterior(fit: Any) -> Figure:
@@ -114,7 +118,7 @@ def prior_and_posterior(fit: Any) -> Figure:
                 color=colour,
                 label=kind,
             )
-        axes.set(title=style.literal(label) + " (improper prior)" * (name not in priors), yticks=[])
+        axes.set(title=style.literal(label) + " (no prior draws)" * (name not in priors), yticks=[])
     figure.legend(
         *max((axes.get_legend_handles_labels() for axes in panels), key=lambda pair: len(pair[0])),
         loc="outside lower center",

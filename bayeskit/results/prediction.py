@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from bayeskit.errors import DataError
+from bayeskit.errors import DataError, listing, warn
 from bayeskit.language import simulate
 from bayeskit.language.dataset import Dataset, Values
 from bayeskit.language.evaluate import Evaluator
@@ -24,19 +24,27 @@ def predict(source: Source, posterior: xr.Dataset, new: Data | None, rng: np.ran
     by_row = [item for item in graph.having("defined") if item.reported and ROWS in item.shape]
     kept = source.draws(posterior)
 
+    summaries, training = _summaries(graph) if new is not None else [], Evaluator(graph, fitted)
+    if new is not None:
+        _require_independent_rows(graph, data)
+
     def compute(at: Evaluator, count: int) -> Values:
         values: Values = {}
+        as_fitted = training.given(at.draws)
+        for part in summaries:
+            at.pin(part, as_fitted(part))
         for item in graph.having("parameter", "observed", "generated"):
             if item.role == "observed":
                 values[item.name] = simulate.draw(item, at, count, rng)
-                if item.name not in data.values:  # otherwise later outcomes are predicted given the real one
-                    at.assign(item.name, values[item.name])
+                if item.name not in data.values:  # later outcomes are predicted given the real one, where known
+                    known = data.partial.get(item.name, np.nan)
+                    at.assign(item.name, np.where(np.isnan(known), values[item.name], known))
             elif new is not None and _is_stale(item, fitted, data):
                 at.assign(item.name, _extended(item, at, count, rng))
         return values | {item.name: at(item.node) for item in by_row}
 
     lead = posterior.sizes["chain"], posterior.sizes["draw"]
-    values = Evaluator(graph, data, _training_constants(graph, fitted)).over(kept, lead[0] * lead[1], compute)
+    values = Evaluator(graph, data).over(kept, lead[0] * lead[1], compute)
     for item in graph.having("observed"):
         if item.law.discrete and (np.abs(values[item.name]) < 2**62).all():
             values[item.name] = values[item.name].astype(int)
@@ -44,10 +52,28 @@ def predict(source: Source, posterior: xr.Dataset, new: Data | None, rng: np.ran
     return result.assign_coords({name: posterior[name] for name in labelled.SAMPLE})
 
 
-def _training_constants(graph: Graph, fitted: Dataset) -> dict[Node, Array]:
-    """Summaries of the data, such as mean(x), keep the values that the parameters were fitted to."""
-    at = Evaluator(graph, fitted)
-    return {item: at(item) for item in graph.nodes() if item.op.reduces and graph.is_data(item)}
+def _summaries(graph: Graph) -> list[Node]:
+    """Sums over rows or levels, such as mean(x). They keep the values that the parameters were fitted with."""
+
+    def grows(item: Node) -> bool:
+        return any(dim.kind != "axis" and dim.size is None for dim in item.shape)
+
+    return [item for item in graph.nodes() if item.op.reduces and not grows(item) and any(map(grows, item.args))]
+
+
+def _require_independent_rows(graph: Graph, data: Dataset) -> None:
+    """New rows are drawn without regard to the fitted ones, which must not pass in silence where it matters."""
+    for item in graph.having("parameter", "observed"):
+        if ROWS in item.shape[len(item.batch) :]:
+            raise DataError(
+                f"The rows of {item.name!r} depend on each other, so only the fitted rows can be predicted."
+            )
+    latent = [item.name for item in graph.having("parameter") if ROWS in item.shape]
+    if latent and any(item.name in data.values for item in graph.having("observed")):
+        warn(
+            f"For new data, each row's {listing(latent)} is drawn from its prior, whatever outcomes the row has. "
+            "For the fitted rows, call predict() with no data."
+        )
 
 
 def _is_stale(item: Variable, fitted: Dataset, data: Dataset) -> bool:

@@ -13,7 +13,7 @@ from bayeskit.results.diagnostics import Finding
 
 
 @cache
-def versions() -> Mapping[str, str]:
+def versions() -> dict[str, str]:
     found = {"python": platform.python_version()}
     for package in ("bayeskit", "numpy", "scipy", "arviz"):
         try:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayeskit.language import density
@@ -31,6 +32,10 @@ class ModelLike(Protocol):
 
     def _bind(self, data: Data, *, optional: Any = (), training: Dataset | None = None) -> Dataset: ...
 
+    def _state(self) -> dict[str, Any]: ...
+
+    def _tables(self, fit: Any) -> Mapping[str, pd.DataFrame]: ...
+
     def _start(self, data: Dataset) -> Values: ...
 
     def _figures(self, fit: Any) -> Mapping[str, Callable[[], Figure]]: ...
@@ -41,6 +46,11 @@ class Source:
     model: ModelLike
     graph: Graph
     data: Dataset
+
+    def state(self) -> dict[str, Any]:
+        """JSON values and arrays from which `bk.load` can make this again."""
+        labels = [(dim.name, dim.kind, values) for dim, values in self.data.labels.items()]
+        return {"model": self.model._state(), "values": list(self.data.values.items()), "labels": labels}
 
     def draws(self, posterior: xr.Dataset) -> Values:
         """The random variables of a posterior, with chains laid end to end."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import gzip
-import importlib
 import io
 import json
 import math
@@ -14,7 +13,6 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -48,11 +46,15 @@ def read_table(
     return _from_file(Path(path), encoding, decimal, sheet).frame()
 
 
+def read_text(path: Path) -> str:
+    """A text file, whatever its encoding and line ends."""
+    return text.decode(read_bytes(path), str(path), None)
+
+
 def read_matrix(path: Path) -> Array:
     """A square matrix from its rows, or from its size followed by its entries."""
-    content = text.decode(read_bytes(path), str(path), None)
     try:
-        entries = np.array(re.sub(r"#.*|[,;]", " ", content).split(), dtype=float)
+        entries = np.array(re.sub(r"#.*|[,;]", " ", read_text(path)).split(), dtype=float)
     except ValueError as error:
         raise DataError(f"{path} must hold numbers only: {error}.") from None
     size = math.isqrt(len(entries))
@@ -91,14 +93,17 @@ def _from_mapping(data: Mapping[Any, Any], source: str) -> Table:
         for name, value in data.items()
         if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
     }
-    return Table({str(name): _array(name, value, source) for name, value in data.items()}, source, orders=orders)
+    columns = {str(name): _array(name, value, source) for name, value in data.items()}
+    labelled = {str(name): value for name, value in data.items() if isinstance(value, (pd.Series, pd.DataFrame))}
+    axes = {name: [axis.to_numpy() for axis in value.axes] for name, value in labelled.items()}
+    return Table(columns, source, orders=orders, axes=axes)
 
 
 def _from_frame(frame: pd.DataFrame, source: str) -> Table:
     table = _from_mapping({name: frame.iloc[:, i] for i, name in enumerate(frame.columns)}, source)
     repeated = frozenset(str(name) for name in frame.columns[frame.columns.duplicated()])
     rows = frame.index.to_numpy()
-    return replace(table, rows=rows, names=rows if frame.index.is_unique else None, repeated=repeated)
+    return replace(table, rows=rows, names=rows if frame.index.is_unique else None, axes={}, repeated=repeated)
 
 
 def _refuse_large(size: int, source: str) -> None:
@@ -146,15 +151,9 @@ def _from_json(content: str, source: str) -> Table:
     return _from_mapping(document, source)
 
 
-def _optional(module: str, source: str) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise DataError(f"Reading {source} needs another package: pip install {module.split('.')[0]}") from None
-
-
 def _from_parquet(raw: bytes, source: str) -> Table:
-    parquet = _optional("pyarrow.parquet", source)
+    from pyarrow import parquet
+
     try:
         file = parquet.ParquetFile(io.BytesIO(raw))
         _refuse_large(file.metadata.num_rows * file.metadata.num_columns, source)
@@ -167,7 +166,8 @@ def _from_parquet(raw: bytes, source: str) -> Table:
 
 
 def _from_workbook(raw: bytes, source: str, decimal: str | None, sheet: str | None) -> Table:
-    openpyxl = _optional("openpyxl", source)
+    import openpyxl
+
     try:
         _refuse_large(sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(raw)).infolist()), source)
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)

@@ -17,6 +17,7 @@ from bayeskit.tables import cells
 
 Array = NDArray[Any]
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_DECIMAL = re.compile(r"-?(0|[1-9][0-9]{0,14})\.[0-9]+")
 _CODE = re.compile(r"0\d+")
 
 
@@ -45,6 +46,8 @@ class Table:
     orders: Mapping[str, list[Any]] = field(default_factory=dict)
     #: The user's name for a column that a library model has renamed or derived.
     aliases: Mapping[str, str] = field(default_factory=dict)
+    #: The row and column labels of any pandas objects that came in a mapping.
+    axes: Mapping[str, list[Array]] = field(default_factory=dict)
     repeated: frozenset[str] = frozenset()
     #: A name for each row, to label results with.
     names: Array | None = None
@@ -150,10 +153,20 @@ class Table:
         if column.dtype.kind == "f":
             whole = [None if np.isnan(v) else int(v) if v.is_integer() else v for v in column.ravel().tolist()]
             return np.array(whole, dtype=object).reshape(column.shape)
+        if column.dtype.kind == "M":
+            column = np.where(np.isnat(column), "", np.datetime_as_string(column, unit="auto"))
         texts = _texts(column)
         distinct = set(texts) - {""}
+        is_file = self.lines is not None
+        if (
+            is_file
+            and distinct
+            and all(map(_DECIMAL.fullmatch, distinct))
+            and len(set(map(float, distinct))) == len(distinct)
+        ):
+            return replace(self, columns={name: self.numbers(name)}).labels(name)
         words = {text for text in distinct if not _WHOLE.fullmatch(text)}
-        typed_as_text = self.lines is None and any(isinstance(cell, str) for cell in column.flat)
+        typed_as_text = not is_file and any(isinstance(cell, str) for cell in column.flat)
         if words and words != distinct and all(word.lower() in cells.MISSING for word in words):
             warn(
                 f"Column {name!r} of {self.source} has {listing(map(repr, sorted(words)))} among numbers. "
@@ -173,7 +186,7 @@ class Table:
     def only(self, columns: Mapping[str, Any], aliases: Mapping[str, str] | None = None) -> Table:
         """The same rows, with these columns in place of the present ones."""
         arrays = {name: np.asarray(column) for name, column in columns.items()}
-        return replace(self, columns=arrays, aliases=aliases or {}, repeated=frozenset())
+        return replace(self, columns=arrays, aliases=aliases or {}, axes={}, repeated=frozenset())
 
     def without_gaps(self, numeric: Iterable[str], labelled: Iterable[str] = ()) -> Table:
         """The rows that are complete in the given columns. Those left out are reported."""

@@ -29,15 +29,15 @@ _DOC = """Absolute magnitudes are normal about M0 with sd sigma_res. The standar
 modulus and measurement error."""
 
 
-class StandardCandle(Cosmology):
+class StandardCandle(Cosmology, kind="standard_candle"):
     def _prepare(self, table: Table, fitting: bool, drop_missing: bool) -> Table:
         if redshifts.is_finished(table):
-            return table
+            return redshifts.finished_again(table, self._options)
         table, matrix = redshifts.with_names(table), self._options["matrix"]
         if matrix is not None and len(matrix) != len(table):
             raise DataError(
                 f"The covariance is for {len(matrix):,} rows, but {table.source} has {len(table):,}. "
-                "They must match row for row; cut with z_min rather than beforehand."
+                "It serves those rows only, in order. To cut some, use z_min."
             )
         magnitude = redshifts.first_of(table, "m_b_corr", "mb")
         magnitude = redshifts.required(table, "the magnitude", "m_b_corr", "mb") if fitting else magnitude

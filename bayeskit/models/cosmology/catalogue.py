@@ -21,15 +21,11 @@ MEASURED = ("mb", "x1", "color")
 COVARIANCE = {(0, 0): "var_mb", (1, 1): "var_x1", (2, 2): "var_color"}
 COVARIANCE |= {(0, 1): "cov_mb_x1", (0, 2): "cov_mb_color", (1, 2): "cov_x1_color"}
 
+_MEASURED_NAMES = {"the peak magnitude": ["mb"], "the stretch": ["x1"], "the colour": ["color", "c", "colour"]}
 _PROBABILITY = re.compile(r"p_?ia|prob(cc|ia)?_\w+|prob_?(ia|cc)", re.IGNORECASE)
 _SNANA_MISSING = (-9, -99, -999, -9999)
 #: The smallest eigenvalue of a repaired correlation matrix.
 _REPAIRED = 0.01
-
-
-def _measured_columns(table: Table) -> list[str]:
-    names = {"the peak magnitude": ["mb"], "the stretch": ["x1"], "the colour": ["color", "c", "colour"]}
-    return [required(table, what, *options) for what, options in names.items()]
 
 
 def _error_columns(table: Table) -> list[str]:
@@ -164,7 +160,7 @@ def _merge_repeats(table: Table, z: Array, measured: Array, covariance: Array) -
 def prepare(table: Table, options: Mapping[str, Any], fitting: bool, drop_missing: bool) -> Table:
     """The columns that `supernova` declares. Without `fitting`, every row is kept and outcomes are optional."""
     table = redshifts.with_names(table)
-    outcomes = _measured_columns(table) if fitting or ("mb" in table and "x1" in table) else []
+    outcomes = [required(table, what, *names) for what, names in _MEASURED_NAMES.items()] if fitting else []
     probability = _probability_column(table, options["contamination"], fitting)
     if drop_missing:
         extra = filter(None, [probability, *(_bias_columns(table) if options["bias_correction"] else [])])
@@ -177,13 +173,16 @@ def prepare(table: Table, options: Mapping[str, Any], fitting: bool, drop_missin
         columns["p_Ia"] = _type_ia_probability(table, probability)
     if options["covariates"]:
         columns |= _hosts(table, options["covariates"], options["separate_slopes"], fitting)
-    if outcomes:
-        measured = np.column_stack([table.complete(name) if fitting else table.numbers(name) for name in outcomes])
+    if fitting:
+        measured = np.column_stack([table.complete(name) for name in outcomes])
         measured = measured - _bias(table, options["bias_correction"], fitting)
-        if fitting:
-            first, measured, covariance = _merge_repeats(table, columns["z_cmb"], measured, covariance)
-            table, columns = table.take(first), {name: column[first] for name, column in columns.items()}
-        columns |= dict(zip(MEASURED, measured.T, strict=True))
+        first, measured, covariance = _merge_repeats(table, columns["z_cmb"], measured, covariance)
+        table, columns = table.take(first), {name: column[first] for name, column in columns.items()}
+    else:
+        present = [first_of(table, *names) for names in _MEASURED_NAMES.values()]
+        measured = np.column_stack([table.numbers(name) if name else np.full(len(table), np.nan) for name in present])
+        measured = measured - _bias(table, options["bias_correction"], fitting)
+    columns |= dict(zip(MEASURED, measured.T, strict=True))
     return redshifts.finished(
         table, columns | {name: covariance[:, i, j] for (i, j), name in COVARIANCE.items()}, options
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations_with_replacement
+from numbers import Real
 from typing import Any
 
 from bayeskit.errors import mistake
@@ -29,9 +30,11 @@ color given x1, then of mb given both."""
 _LATENTS = {"x1_true": "true stretch", "c_true": "true colour", "M": "true absolute magnitude"}
 
 
-class Supernova(Cosmology):
+class Supernova(Cosmology, kind="supernova"):
     def _prepare(self, table: Table, fitting: bool, drop_missing: bool) -> Table:
-        return table if redshifts.is_finished(table) else catalogue.prepare(table, self._options, fitting, drop_missing)
+        if redshifts.is_finished(table):
+            return redshifts.finished_again(table, self._options)
+        return catalogue.prepare(table, self._options, fitting, drop_missing)
 
 
 class _Joint:
@@ -82,9 +85,11 @@ def _joint(model: Model, priors: Priors, mu: Expr, covariates: Sequence[str], se
     if covariates:
         axis = model.dim("covariate", covariates)
         host = model.data("host", shape=(model.rows, axis), doc="host covariates, 0 where not measured")
-        mu = mu + host @ priors.declare("gamma", shape=axis)
-    if separate_slopes:
         has_host = model.data("has_host", lower=0, upper=1, doc="1 where the host was measured")
+        # Uncentred, gamma would mostly measure the offset between rows with and without a host.
+        centred = host - fn.outer(has_host, has_host @ host / fn.sum(has_host))
+        mu = mu + model.define("host_centred", centred, report=False) @ priors.declare("gamma", shape=axis)
+    if separate_slopes:
         alpha = model.define("alpha_row", alpha + (priors.declare("alpha_subset") - alpha) * has_host, report=False)
         beta = model.define("beta_row", beta + (priors.declare("beta_subset") - beta) * has_host, report=False)
     x1_spread = model.define("x1_spread", x1_sd**2, report=False, doc="population variances")
@@ -157,6 +162,8 @@ def supernova(
         raise mistake("separate_slopes is for the rows that have covariates, so it needs covariates=.")
     if isinstance(subtract_scatter, Mapping):
         subtract_scatter = {str(sample): float(value) for sample, value in subtract_scatter.items()}
+    elif not isinstance(subtract_scatter, (Real, type(None))):
+        raise mistake(f"subtract_scatter must be a number, or map each sample to one, not {subtract_scatter!r}.")
     model = Supernova(
         f"Type Ia supernova cosmology: {cosmology}",
         _DOC,

@@ -27,12 +27,9 @@ def hubble(fit: Fit, free: tuple[str, ...]) -> Figure:
             mean[name].values + subset * (mean.get(f"{name}_subset", mean[name]) - mean[name]).values
             for name in ("alpha", "beta")
         )
-        seen = (
-            seen
-            + alpha * data["x1"]
-            - beta * data["color"]
-            - (data["host"] @ mean["gamma"].values if "host" in data else 0)
-        )
+        seen = seen + alpha * data["x1"] - beta * data["color"]
+        if "host" in data:
+            seen = seen - subset * ((data["host"] - data["host"][subset > 0].mean(axis=0)) @ mean["gamma"].values)
         cross = alpha * data["cov_mb_x1"] - beta * data["cov_mb_color"] - alpha * beta * data["cov_x1_color"]
         variance = variance + alpha**2 * data["var_x1"] + beta**2 * data["var_color"] + 2 * cross
     seen = seen - 5 * np.log10((1 + data["z_hel"]) / (1 + z))

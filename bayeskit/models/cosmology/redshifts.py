@@ -35,8 +35,8 @@ def required(table: Table, what: str, *names: str) -> str:
 
 def redshift_columns(table: Table) -> tuple[str, str]:
     """The cosmological redshift, and the heliocentric one if there is one."""
-    cosmological = required(table, "the redshift", "zHD", "zcmb", "z")
-    return cosmological, first_of(table, "zhel") or cosmological
+    cosmological = required(table, "the redshift", "zHD", "zcmb", "z_cmb", "z")
+    return cosmological, first_of(table, "zhel", "z_hel") or cosmological
 
 
 def with_names(table: Table) -> Table:
@@ -88,3 +88,14 @@ def finished(table: Table, columns: Values, options: Mapping[str, Any]) -> Table
 def is_finished(table: Table) -> bool:
     """Whether the table already has the model's own columns, as `simulate` gives them."""
     return "z_hel" in table.columns and "H0" in table.columns
+
+
+def finished_again(table: Table, options: Mapping[str, Any]) -> Table:
+    """Such a table, with this model's H0, redshift cut and grid."""
+    if "z_cmb" not in table.columns:
+        z_cmb = table.complete("z_grid")[table.complete("z_position").astype(int)]
+        table = table.only({**table.columns, "z_cmb": z_cmb})
+    table = table.only({name: column for name, column in table.columns.items() if name != "z_grid"})
+    if options["z_min"] and "eigenvalues" not in table.columns:
+        table = table.take(far_enough(table, options["z_min"]))
+    return finished(table, {**table.columns, "z_cmb": table.complete("z_cmb")}, options)

@@ -1,0 +1,1 @@
+"""To and from people who use Stan without bayeskit."""

@@ -1,0 +1,74 @@
+"""The file in an export that maps Stan's names and positions back to the user's names and levels."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayeskit.compiler import Program
+from bayeskit.engines import Chains
+from bayeskit.errors import DataError
+from bayeskit.language.dataset import Dataset, Values, label_array
+from bayeskit.language.graph import Graph
+from bayeskit.results import labelled
+
+NAME, VERSION = "labels.json", 1
+
+
+def describe(graph: Graph, program: Program, data: Dataset | None) -> dict[str, Any]:
+    axes, variables, coords = labelled.Axes(graph), {}, {}
+    for item in (*graph.reported(), *graph.having("observed")):
+        variables[program.names[item.name]] = {"name": item.name, "axes": axes.of(item)}
+        for axis, dim in zip(axes.of(item), item.shape, strict=True):
+            if data is not None or dim.size is not None:
+                coords[axis] = (data or Dataset({}, {})).coordinate(dim).tolist()
+    return {"bayeskit_export_version": VERSION, "variables": variables, "labels": coords}
+
+
+def read(folder: Path) -> dict[str, Any]:
+    """The folder's manifest, or nothing if it is not an export."""
+    path = folder / NAME
+    if not path.is_file():
+        return {}
+    try:
+        document = json.loads(path.read_text(encoding="utf-8-sig"))
+        if document["bayeskit_export_version"] <= VERSION:
+            return dict(document)
+    except (ValueError, KeyError, TypeError, OSError):
+        raise DataError(f"{path} is not the file of labels that bayeskit exports. Move it, or export again.") from None
+    raise DataError(f"{path} is from a newer bayeskit. Upgrade bayeskit.")
+
+
+def groups(chains: Chains, data: Values, manifest: dict[str, Any]) -> dict[str, xr.Dataset]:
+    """Stan's output as a fit's groups: `log_lik` and `<data>_rep` apart, and labelled where the sizes match."""
+    known, labels = manifest.get("variables", {}), manifest.get("labels", {})
+    outcomes = {f"{name.rstrip('_')}_rep": name for name in data}
+    sorted_into: dict[str, dict[str, Any]] = {"posterior": {}, "log_likelihood": {}, "posterior_predictive": {}}
+    observed = {}
+    coords: Values = {}
+    for stan, value in chains.values.items():
+        is_copy = stan in outcomes and data[outcomes[stan]].shape == value.shape[2:]
+        entry = known.get(outcomes[stan] if is_copy else stan, {})
+        name, axes = entry.get("name", outcomes[stan] if is_copy else stan), entry.get("axes", [])
+        if [len(labels.get(axis, ())) for axis in axes] == list(value.shape[2:]):
+            coords |= {axis: label_array(labels[axis]) for axis in axes}
+        else:
+            axes = [f"{stan}_dim_{i}" for i in range(value.ndim - 2)]
+            coords |= {axis: np.arange(1, size + 1) for axis, size in zip(axes, value.shape[2:], strict=True)}
+        if is_copy:
+            observed[labelled.key(name)] = axes, data[outcomes[stan]]
+            whole = data[outcomes[stan]].dtype.kind == "i" and np.isfinite(value).all()
+            value = value.astype(int) if whole else value
+        group = "posterior_predictive" if is_copy else "log_likelihood" if stan == "log_lik" else "posterior"
+        sorted_into[group][name] = axes, value
+
+    def used(variables: dict[str, Any]) -> Values:
+        return {axis: coords[axis] for axes, _ in variables.values() for axis in axes}
+
+    result = {name: labelled.with_sample_axes(found, used(found)) for name, found in sorted_into.items() if found}
+    result["sample_stats"] = labelled.statistics(chains.stats)
+    return result | ({"observed_data": xr.Dataset(observed, used(observed))} if observed else {})

@@ -1,0 +1,100 @@
+"""CmdStan's CSV output, read into a Fit."""
+
+from __future__ import annotations
+
+import glob
+import io
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+
+from bayeskit.engines import Chains
+from bayeskit.errors import DataError
+from bayeskit.exchange import manifest, stan_text
+from bayeskit.language.nodes import Array
+from bayeskit.results.fit import Fit
+from bayeskit.results.record import Record
+from bayeskit.tables import as_table, read_text
+
+PathLike: TypeAlias = "str | os.PathLike[str]"
+
+
+def _paths(given: PathLike | Sequence[PathLike]) -> list[Path]:
+    if not isinstance(given, (str, os.PathLike)):
+        paths = [Path(path) for path in given]
+    elif Path(given).is_dir():
+        paths = [
+            path for path in sorted(Path(given).glob("*.csv")) if re.search(r"^lp__,", read_text(path), re.MULTILINE)
+        ]
+    else:
+        paths = [Path(given)] if Path(given).exists() else [Path(path) for path in sorted(glob.glob(str(given)))]
+    if not paths:
+        raise DataError(f"There is no CmdStan CSV file at {given}. Give the files, their folder, or a pattern.")
+    return paths
+
+
+def _chain(path: Path) -> tuple[dict[str, str], list[str], Array]:
+    """One file's settings, column names and draws after warm-up."""
+    text = read_text(path)
+    settings = dict(reversed(re.findall(r"^# *(\w+) ?= ?(\S+)", text, re.MULTILINE)))
+    lines = [line for line in text.split("\n") if line.strip() and not line.startswith("#")]
+    if not lines or not lines[0].startswith("lp__,") or settings.get("method", "sample") != "sample":
+        raise DataError(f"{path} is not the output of CmdStan's sample method.")
+    try:
+        rows = np.loadtxt(io.StringIO("\n".join(lines[1:])), delimiter=",", ndmin=2) if lines[1:] else np.empty((0, 0))
+        thin = max(int(settings.get("thin", 1)), 1)
+        saved = settings.get("save_warmup") in ("1", "true")
+        skipped = -(-int(settings.get("num_warmup", 0)) // thin) * saved
+        expected = -(-int(settings["num_samples"]) // thin) if "num_samples" in settings else max(len(rows), 1)
+    except ValueError as error:
+        raise DataError(
+            f"{path} is cut off or damaged ({error}). Copy it again, once its chain has finished."
+        ) from None
+    names = lines[0].split(",")
+    if rows[skipped:].shape != (expected, len(names)):
+        raise DataError(
+            f"{path} has {len(rows[skipped:]):,} of its {expected:,} draws. Copy it again, once it is whole."
+        )
+    return settings, names, rows[skipped:]
+
+
+def read_stan_csv(files: PathLike | Sequence[PathLike]) -> Fit:
+    """A Fit from the output of CmdStan's sampler: a list of files, a folder, or a pattern such as "out_*.csv".
+
+    If they are in an export's folder, or one just below it, the export's names, levels and data are used.
+    """
+    paths = _paths(files)
+    chains = [_chain(path) for path in paths]
+    settings, names, first = chains[0]
+    for path, (_, other_names, rows) in zip(paths, chains, strict=True):
+        if other_names != names or rows.shape != first.shape:
+            raise DataError(f"{path} and {paths[0]} differ in their columns or length. Give the chains of one run.")
+    home = paths[0].resolve().parent
+    folder = next((place for place in (home, home.parent) if (place / manifest.NAME).is_file()), None)
+    labels, code, data = {}, "", {}
+    if folder and (folder / "model.stan").is_file() and (folder / "data.json").is_file():
+        labels, code = manifest.read(folder), stan_text.read_program(folder / "model.stan", None)
+        data = stan_text.stan_data(code, as_table(folder / "data.json"))
+    draws = Chains.from_columns(names, np.array([rows for _, _, rows in chains]))
+    if not draws.values.keys() - {"log_lik"}:
+        raise DataError(f"{paths[0]} holds no parameters.")
+    version = ".".join(settings.get(f"stan_version_{part}", "?") for part in ("major", "minor"))
+    seed, depth = settings.get("seed", ""), settings.get("max_depth", "")
+    record = Record(
+        name=settings.get("model", paths[0].stem).removesuffix("_model"),
+        method="nuts",
+        engine="cmdstan",
+        engine_version=f"CmdStan {version}",
+        seed=int(seed) if seed.isdecimal() else None,
+        options={"chains": len(paths), "draws": len(first), "max_depth": int(depth) if depth.isdecimal() else 10},
+        stan_code=code,
+        data_hash="",
+        seconds=0.0,
+    )
+    fit = Fit(manifest.groups(draws, data, labels), record, None)
+    fit._warn_of_problems()
+    return fit
