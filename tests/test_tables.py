@@ -30,6 +30,7 @@ SAVED = {
     "thousands": CLEAN.replace("1234.5", '"1,234.5"').encode(),
     "narrow space and true minus": CLEAN.replace("1234", "1\u202f234").replace("-", "\u2212").encode(),
     "title": ("Scores, by school\n\nExported 2020,,\n" + CLEAN).encode(),
+    "no-break space": CLEAN.replace(" ", "\u00a0").encode(),
     "blank rows": CLEAN.replace("\n", "\n\n,,\n").encode(),
     "spaces": CLEAN.replace(",", " , ").encode(),
     "trailing commas": CLEAN.replace("\n", ",\n").encode(),
@@ -74,6 +75,11 @@ def test_a_legacy_code_page_is_announced(saved):
     with pytest.warns(bk.BayeskitWarning, match="Windows-1252.*'École'.*encoding="):
         assert_reads_as_clean(saved(CLEAN.encode("cp1252")))
     assert bk.read_table(saved("a,b\nЮг,1\n".encode("cp1251")), encoding="cp1251")["a"][0] == "Юг"
+
+
+def test_a_row_of_totals_is_announced(saved):
+    with pytest.warns(bk.BayeskitWarning, match="Line 5.*totals"):
+        bk.read_table(saved(CLEAN + "Total,0.75,1333.75\n"))
 
 
 def test_header_case_does_not_matter_unless_it_is_all_that_differs(saved):

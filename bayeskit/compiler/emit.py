@@ -146,7 +146,9 @@ class Emitter:
         arg = item.args[position]
         if position in integer_positions(item):
             return self.integer(arg if item.op.source else from_one(arg))
-        return self.named(arg, block) if in_loop else block.codes[arg]
+        # CmdStan aborts on one element of a matrix product that has not been stored.
+        takes_element = item.op.name == "index" and any(isinstance(entry, int) for entry in item.detail)
+        return self.named(arg, block) if in_loop or takes_element else block.codes[arg]
 
     def _constant(self, item: Node) -> Code:
         value = nodes.constant_value(item)

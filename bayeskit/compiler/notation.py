@@ -34,7 +34,7 @@ def _expression(root: Node) -> str:
 
 
 def _statement(item: Variable) -> str:
-    axes = ", ".join(_name(str(dim)) for dim in item.shape)
+    axes = ", ".join(_name(dim.name) if dim.name else f"1:{dim.size}" for dim in item.shape)
     left = _name(item.name) + (f"[{axes}]" if axes else "")
     if item.family is None:
         return f"{left} = {_expression(item.inputs()[0])}"

@@ -65,6 +65,8 @@ def _figure(drawn: Any, size: tuple[float, float]) -> Figure:
         for text in (axes.title, axes.xaxis.label, axes.yaxis.label):
             text.set_fontsize(10)
         axes.tick_params(labelsize=9)
+        if legend := axes.get_legend():  # it would cover the curves
+            legend.remove()
     return figure
 
 

@@ -79,7 +79,8 @@ def sampler_findings(stats: xr.Dataset, max_depth: int) -> Iterator[Finding]:
         yield Finding(
             "E-BFMI",
             worst >= MIN_BFMI,
-            f"The lowest E-BFMI of a chain is {worst:.2f}; below {MIN_BFMI}, the tails are explored poorly.",
+            f"The lowest E-BFMI of a chain is {worst:.2f}"
+            + ("." if worst >= MIN_BFMI else f". Below {MIN_BFMI}, the tails are explored poorly."),
             "Use priors with lighter tails, or write group effects as mu + tau * z with a standard normal z.",
         )
 

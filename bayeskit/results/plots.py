@@ -150,7 +150,9 @@ def predictive(fit: Any) -> Figure:
         label = labelled.key(style.literal(name))
         seen[label], drawn[label] = ([f"point {i}"], values[keep].astype(kind)), ([f"point {i}"], copies.astype(kind))
     replicates = labelled.with_sample_axes(drawn, {})
-    return arviz_adapter.plot_predictive({"observed_data": xr.Dataset(seen), "posterior_predictive": replicates})
+    figure = arviz_adapter.plot_predictive({"observed_data": xr.Dataset(seen), "posterior_predictive": replicates})
+    figure.suptitle("Data (black) and replicated data (blue)", fontsize=10)
+    return figure
 
 
 def pareto_k(fit: Any) -> Figure:

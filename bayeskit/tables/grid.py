@@ -12,6 +12,7 @@ from bayeskit.tables.table import Table
 from bayeskit.tables.text import Row
 
 _MOST_TITLES = 50
+_TOTALS = ("total", "totals", "grand total", "sum", "average")
 
 
 def _extent(cells: list[str]) -> int:
@@ -57,6 +58,8 @@ def table_from_rows(rows: list[Row], source: str, decimal: str | None, continent
                 f"Line {number} of {source} has {len(cells)} cells, but the header has {width}: "
                 f"{' | '.join(cells)[:80]!r}. Complete or remove the line, and quote cells that hold the delimiter."
             )
+    if body and any(cell.lower().rstrip(":") in _TOTALS for cell in body[-1][1]):
+        warn(f"Line {body[-1][0]} of {source} looks like a row of totals, and was read as data. If so, remove it.")
     names = [name or f"column_{i + 1}" for i, name in enumerate(header)]
     grid = np.empty((len(body), width), dtype=object)
     if body:

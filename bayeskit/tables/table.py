@@ -172,7 +172,8 @@ class Table:
                 f"Column {name!r} of {self.source} has {listing(map(repr, sorted(words)))} among numbers. "
                 "It is kept as a level; leave the cell empty if the value is missing."
             )
-        read = {text: unicodedata.normalize("NFC", text) if words or typed_as_text else int(text) for text in distinct}
+        tidy = {text: unicodedata.normalize("NFC", " ".join(text.split())) for text in distinct}
+        read = tidy if words or typed_as_text else {text: int(text) for text in distinct}
         return np.array([read.get(text) for text in texts], dtype=object).reshape(column.shape)
 
     def take(self, keep: Array) -> Table:
