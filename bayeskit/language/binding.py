@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import replace
-
 from typing import Any
 
 import numpy as np
@@ -63,8 +62,7 @@ def _complete_rows(wanted: list[Variable], table: Table) -> Table:
         if (
             ROWS in item.shape[1:]
             or (by_level and lengths[:1] != (len(table),))
-            or table.axes.get(item.name)
-            and by_level
+            or (table.axes.get(item.name) and by_level)
         ):
             raise DataError(
                 f"{item.name!r} is not one value for each row, so rows cannot be dropped for you. Drop them first."

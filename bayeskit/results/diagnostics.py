@@ -99,8 +99,9 @@ def convergence_findings(table: pd.DataFrame, chains: int) -> Iterator[Finding]:
         high.empty,
         f"The chains agree: R-hat is at most {r_hat.iloc[0]:.3f}."
         if high.empty
-        else f"The chains disagree: R-hat is above {MAX_R_HAT} for {listing(high.index, 4)} (up to {high.iloc[0]:.3f}).",
-        "Use more warmup and draws. If it stays high, the posterior has several modes or flat directions.",
+        else f"The chains disagree: R-hat is above {MAX_R_HAT} for {listing(high.index, 4)} "
+        f"(up to {high.iloc[0]:.3f}).",
+        "Use more warmup and draws. If it stays high, the posterior has several modes or a flat direction.",
     )
     ess = table[["ess_bulk", "ess_tail"]].min(axis=1).dropna().sort_values()
     low = ess[ess < MIN_ESS_PER_CHAIN * chains]

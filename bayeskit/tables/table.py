@@ -229,4 +229,4 @@ class Table:
             return np.array(texts, dtype=np.int64)
         if all(cells.is_number(text) and not _CODE.fullmatch(text) for text in distinct):
             return self.numbers(name)
-        return [text or None for text in texts]
+        return [" ".join(text.split()) or None for text in texts]

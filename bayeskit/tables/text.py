@@ -108,10 +108,11 @@ def _uncomment(rows: list[Row]) -> list[Row]:
     first_line, first = body[0]
     comments = [(number, _without_hash(cells)) for number, cells in rows if number < first_line]
     headed = bool(comments) and any(map(is_number, first))
-    # A header may name trailing columns that the rows lack, as Pantheon's does.
-    fitting = [row for row in comments if headed and 0 <= len(row[1]) - len(first) <= 1]
-    exact = [row for row in fitting if len(row[1]) == len(first)]
-    header = [(number, cells[: len(first)]) for number, cells in (exact or fitting)[-1:]]
+    # Pantheon's header ends with a column that its rows lack.
+    fitting = [
+        row for row in comments if headed and len(row[1]) >= len(first) and row[1][len(first) :] in ([], ["biascor"])
+    ]
+    header = [(number, cells[: len(first)]) for number, cells in fitting[-1:]]
     # A row such as "#12,3.5" is data whose label starts with a hash.
     data = [
         (number, cells)
