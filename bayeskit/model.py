@@ -25,6 +25,7 @@ from bayeskit.language.expressions import Expr, Factor, Operand
 from bayeskit.language.family import Distribution
 from bayeskit.language.graph import Graph, Variable
 from bayeskit.language.nodes import ROWS, Dim
+from bayeskit.results.diagnostics import Finding
 from bayeskit.results.fit import Fit
 from bayeskit.results.source import Source
 from bayeskit.tables import Data, Table, as_table
@@ -252,7 +253,11 @@ class Model:
         """Starting values from the data."""
         return {}
 
-    def _figures(self, fit: Fit) -> Mapping[str, Callable[[], Figure]]:
+    def _findings(self, fit: Fit) -> Sequence[Finding]:
+        """The model's own checks of a fit."""
+        return ()
+
+    def _figures(self, fit: Fit) -> Mapping[str, Callable[..., Figure]]:
         """The model's own plots, by name."""
         return {}
 

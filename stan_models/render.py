@@ -22,6 +22,7 @@ def programs() -> dict[str, str]:
     models["supernova_contaminated"] = library.supernova(contamination=True)
     models["standard_candle"] = library.standard_candle()
     models["standard_candle_systematics"] = library.standard_candle(systematics=np.eye(1))
+    models |= {f"curve_{shape}": library.curve(shape) for shape in ("linear", "sigmoid", "dip", "mixture")}
     return {f"{name}.stan": model.stan_code() for name, model in models.items()}
 
 

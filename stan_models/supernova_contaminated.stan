@@ -9,7 +9,7 @@
 //
 // Written by bayeskit. Passes applied: parameters near zero sampled through a softplus.
 functions {
-  // Log density of independent draws from a normal mixture, up to a constant.
+  // Log density of independent draws from the mixture, up to a constant.
   real normal_mixture_lpdf(vector y, vector weight1, vector weight2, vector mu1,
       vector sigma1, vector mu2, vector sigma2) {
     vector[rows(y)] term1 = log(weight1) - log(sigma1)

@@ -114,3 +114,14 @@ def test_old_cmdstan_is_refused(monkeypatch, tmp_path):
 def test_import_is_light():
     heavy = "arviz matplotlib numba dask cmdstanpy scipy.stats"
     assert run_python(f"import sys, bayeskit; print([m for m in '{heavy}'.split() if m in sys.modules])") == "[]\n"
+
+
+def test_fits_run_in_threads():
+    script = """
+import concurrent.futures, helpers, bayeskit as bk
+m = bk.Model()
+m.param("x", bk.MultiNormal(0, m.param("R", bk.LKJCorr(2), shape=2)))
+with concurrent.futures.ThreadPoolExecutor(2) as pool:
+    print(*(fit.seed for fit in pool.map(lambda seed: helpers.quick_fit(m, {}, seed=seed, chains=1), (1, 2, 3))))
+"""
+    assert run_python(script, env=os.environ | ENVIRONMENT) == "1 2 3\n"

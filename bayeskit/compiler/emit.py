@@ -235,9 +235,12 @@ class Emitter:
                 for dim, entry in zip(item.args[0].shape, item.detail, strict=True)
                 if isinstance(entry, int)
             ]
-            return "_".join([self._stem(item.args[0]), *labels, *(f"of_{self._stem(arg)}" for arg in item.args[1:])])
+            whole = self._describe(item.args[0]) if item.args[0].args else self._stem(item.args[0])
+            return "_".join([whole, *labels, *(f"of_{self._stem(arg)}" for arg in item.args[1:])])
         if not name.isidentifier():
             return f"{self._stem(item)}_test"
         if item.op is CONSTANT:
             return "constants"
-        return f"{self._stem(item)}_{_NOUNS[name]}" if name in _NOUNS else f"{name}_{self._stem(item)}"
+        if name in _NOUNS:
+            return f"{self._stem(item)}_{_NOUNS[name]}"
+        return f"{name}_{self._stem(item)}".removeprefix("exp_log_").removeprefix("inv_logit_logit_")

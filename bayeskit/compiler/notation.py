@@ -14,7 +14,7 @@ def _name(name: str) -> str:
     return name if name.isidentifier() else quoted(name)
 
 
-def _expression(root: Node) -> str:
+def expression(root: Node) -> str:
     codes: dict[Node, Code] = {}
     for item in walk([root]):
         if item.op is VARIABLE:
@@ -37,10 +37,10 @@ def _statement(item: Variable) -> str:
     axes = ", ".join(_name(dim.name) if dim.name else f"1:{dim.size}" for dim in item.shape)
     left = _name(item.name) + (f"[{axes}]" if axes else "")
     if item.family is None:
-        return f"{left} = {_expression(item.inputs()[0])}"
-    text = f"{left} ~ {item.family.name}({', '.join(map(_expression, item.args))})"
+        return f"{left} = {expression(item.inputs()[0])}"
+    text = f"{left} ~ {item.family.name}({', '.join(map(expression, item.args))})"
     text += "".join(
-        f", {word} {_expression(cut)}" for word, cut in (("above", item.lower), ("below", item.upper)) if cut
+        f", {word} {expression(cut)}" for word, cut in (("above", item.lower), ("below", item.upper)) if cut
     )
     return text + ", ordered" * item.ordered + ", drawn after the fit" * (item.role == "generated")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import warnings
 
 import numpy as np
@@ -12,6 +13,25 @@ from bayeskit.engines.protocol import Chains, Progress, Settings
 from bayeskit.errors import EngineError, warn
 from bayeskit.language.dataset import Values
 from bayeskit.language.nodes import Array
+
+
+#: stanc, which stanli embeds, keeps global state, and a Dask worker has several threads.
+_ONE_AT_A_TIME = threading.Lock()
+_THREAD = threading.local()
+_LOADED_IN_MAIN = threading.current_thread() is threading.main_thread()
+
+
+def prepare_thread() -> None:
+    """Give this thread Stan's autodiff stack, without which stanli 0.24 crashes the process.
+
+    Only its BridgeStan interface makes one, which then lasts as long as the thread.
+    """
+    if not hasattr(_THREAD, "ready") and not (
+        _LOADED_IN_MAIN and threading.current_thread() is threading.main_thread()
+    ):
+        with _ONE_AT_A_TIME:
+            stanli.bridgestan_model(stan_code="parameters { real x; }").log_density_gradient(np.zeros(1))
+        _THREAD.ready = True
 
 
 def syntax_error(code: str) -> str | None:
@@ -31,8 +51,9 @@ class Embedded:
     stick_breaking = False
 
     def __init__(self, code: str, data: Values) -> None:
+        prepare_thread()
         try:
-            with warnings.catch_warnings(record=True) as notes:
+            with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as notes:
                 warnings.simplefilter("always")
                 self._model = stanli.Model(stan_code=code, data=data)
         except RuntimeError as error:

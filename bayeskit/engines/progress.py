@@ -39,7 +39,7 @@ def listening(progress: Progress | None) -> Iterator[int]:
 
 
 @contextmanager
-def bar(total: int, description: str, show: bool | None) -> Iterator[Progress | None]:
+def bar(total: int | None, description: str, show: bool | None) -> Iterator[Progress | None]:
     """A progress bar. Unless told, it shows in a terminal or a notebook and nowhere else."""
     if show is None:
         show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -12,12 +12,12 @@ from bayeskit.inference.problem import Problem
 from bayeskit.results.fit import Fit
 
 #: Each method is the function `fit(problem, **options)` of a module here.
-METHODS = {"nuts": "nuts"}
+METHODS = ("nuts", "ep")
 
 
 def _fit_function(method: str) -> Callable[..., Fit]:
     require_choice("method", method, METHODS)
-    fit: Callable[..., Fit] = importlib.import_module(f"{__name__}.{METHODS[method]}").fit
+    fit: Callable[..., Fit] = importlib.import_module(f"{__name__}.{method}").fit
     return fit
 
 

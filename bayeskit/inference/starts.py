@@ -45,14 +45,16 @@ def _centre(layout: Layout, hints: Values, rng: np.random.Generator) -> tuple[Ar
     return centre, spread
 
 
-def starting_points(graph: Graph, sampled: Layout, hints: Values, count: int, rng: np.random.Generator) -> Array:
+def starting_points(
+    graph: Graph, sampled: Layout, hints: Values, count: int, rng: np.random.Generator, spread: float = 1.0
+) -> Array:
     """Dispersed points in `sampled`'s coordinates, chosen in terms of the user's own `graph`."""
     own = Layout(graph, sampled.evaluator.data)
-    centre, spread = _centre(own, hints, rng)
+    centre, widths = _centre(own, hints, rng)
     found: list[Array] = []
     for attempt in range(_ROUNDS):
         # First close in on the centre; if that is itself impossible, look further out.
-        width = spread * 0.5 ** (attempt % 4) if attempt < 8 else rng.exponential(_WIDE)
+        width = spread * widths * 0.5 ** (attempt % 4) if attempt < 8 else rng.exponential(_WIDE)
         values, _ = own.constrain(centre + width * rng.uniform(-1, 1, (count, own.size)))
         at = own.evaluator.given(values)
         points = sampled.unconstrain({p.name: at(p.value) if p.value else values[p.name] for p in sampled.parameters})

@@ -92,6 +92,10 @@ def gradient_work(posterior: Posterior) -> float:
     return 2000 + 4 * sum(counts) + 30 * sum(data.count(item.shape) for item in random)
 
 
+def more_cautious(state: State) -> State:
+    return replace(state, target_accept=next((r for r in _CAUTION if r > state.target_accept), state.target_accept))
+
+
 def final_tuning(iterations: int) -> int:
     """How much of the warm-up goes to the final step size."""
     return iterations if iterations < 40 else min(round(iterations * (1 - sum(_STAGES))), FIXED_METRIC_WARMUP)
@@ -122,7 +126,5 @@ def warm_up(
             gradients = posterior.target.log_density(points.reshape(-1, points.shape[2]))[1].reshape(points.shape)
             state = replace(state, inverse_metric=metric.estimate(points, gradients, state.inverse_metric, work))
         if cautious and stage >= len(_STAGES) - 2 and chains.stats["diverging"].any():
-            state = replace(
-                state, target_accept=next((r for r in _CAUTION if r > state.target_accept), state.target_accept)
-            )
+            state = more_cautious(state)
     return replace(state, max_depth=max_depth)

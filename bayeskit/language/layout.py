@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import product
+
 import numpy as np
 
 from bayeskit.language import density, transforms
@@ -38,6 +40,22 @@ class Layout:
         if transform is None:
             return shape[::-1] if _by_column(item) else shape
         return (*shape[: -(item.law.support.rank or 1)], transform.free_size(shape[-1]))
+
+    def leading_positions(self, item: Variable) -> Array:
+        """For each of a parameter's free numbers, its position along the parameter's first axis."""
+        return np.indices(self._free_shape(item))[-1 if _by_column(item) else 0].ravel()
+
+    def names(self) -> list[str]:
+        """A name for each free number: that of its element if it has one of its own."""
+        names, data = [], self.evaluator.data
+        for item in self.parameters:
+            if structure(item) == "real":
+                order = slice(None, None, -1 if _by_column(item) else 1)
+                labels = [", ".join(map(str, at[order])) for at in product(*map(data.coordinate, item.shape[order]))]
+            else:
+                labels = [f"free {i + 1}" for i in range(int(np.prod(self._free_shape(item))))]
+            names += [f"{item.name}[{label}]" if item.shape else item.name for label in labels]
+        return names
 
     def constrain_one(self, item: Variable, free: Array, at: Evaluator) -> tuple[Array, Array]:
         """A parameter's values and log Jacobian, given the parameters before it."""

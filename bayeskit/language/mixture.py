@@ -10,7 +10,7 @@ import numpy as np
 
 from bayeskit.errors import mistake
 from bayeskit.language import shapes
-from bayeskit.language.distributions.continuous import FOLDED, Normal
+from bayeskit.language.distributions.continuous import FOLDED, LogNormal, Normal
 from bayeskit.language.expressions import Expr, Operand, as_expr, owner_of
 from bayeskit.language.family import PROBABILITY, Distribution, Family, Support
 from bayeskit.language.nodes import CONSTANT, Array, Node
@@ -83,7 +83,7 @@ def family_of(families: list[Family], given: Sequence[Node]) -> Family:
         ],
         arguments=arguments,
         ranks={name: arg.rank for name, arg in zip(arguments, given, strict=True)},
-        normal=same and families[0] is Normal,
+        variate={Normal: "y", LogNormal: "log_y"}.get(families[0]) if same else None,
     )
     inherited = [item for family in families if family.source for item in family.source.library]
     own_definitions = definitions(code)

@@ -134,6 +134,9 @@ def cholesky(matrices: Array) -> Array:
 _register("cholesky_decompose", lambda _, x: cholesky(x))
 
 
+_register("inverse", lambda _, x: np.linalg.inv(x))
+
+
 def _matmul(_: Node, a: Array, b: Array) -> Array:
     if a.ndim == 3 and b.ndim == 2 and len(a) == 1:
         return b @ a[0].T

@@ -49,6 +49,11 @@ def expand(item: Node, shape: Shape) -> Node:
     return node(OPERATIONS["expand"], [item, *sizes], shape, kept)
 
 
+def relabelled(item: Node, shape: Shape) -> Node:
+    """The same values on other axes, which the caller knows to be of the same sizes."""
+    return node(item.op, item.args, shape, item.detail)
+
+
 def apply(name: str, args: Sequence[Node], shape: Shape = (), detail: Any = None) -> Node:
     """A built-in operation, worked out now if its arguments are plain numbers."""
     return _folded(node(OPERATIONS[name], args, shape, detail))

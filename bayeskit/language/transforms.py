@@ -49,7 +49,7 @@ def _ordered(free: Array, _: int) -> tuple[Array, Array]:
     return np.cumsum(np.concatenate([free[..., :1], np.exp(free[..., 1:])], axis=-1), axis=-1), free[..., 1:].sum(-1)
 
 
-def _helmert(size: int) -> Array:
+def helmert(size: int) -> Array:
     """An orthonormal basis of the vectors that sum to zero."""
     rank = np.arange(1, size)[:, None]
     basis = (np.arange(size) < rank) - rank * (np.arange(size) == rank)
@@ -57,7 +57,7 @@ def _helmert(size: int) -> Array:
 
 
 def _simplex(free: Array, size: int) -> tuple[Array, Array]:
-    log_shares = log_softmax(free @ _helmert(size), axis=-1)
+    log_shares = log_softmax(free @ helmert(size), axis=-1)
     return np.exp(log_shares), log_shares.sum(axis=-1) + 0.5 * np.log(size)
 
 
@@ -80,7 +80,8 @@ def _filled(free: Array, size: int, places: tuple[Array, ...]) -> Array:
     return matrix
 
 
-def _by_column(size: int) -> tuple[Array, ...]:
+def by_column(size: int) -> tuple[Array, ...]:
+    """The places below the diagonal, a column at a time."""
     return np.triu_indices(size, 1)[::-1]
 
 
@@ -97,7 +98,7 @@ def _correlation_factor(free: Array, size: int) -> tuple[Array, Array]:
 
 
 def _correlation(free: Array, size: int) -> tuple[Array, Array]:
-    places = _by_column(size)
+    places = by_column(size)
     factor = factor_from_partials(_filled(np.tanh(free), size, places))
     return gram(factor), (np.log1p(-(np.tanh(free) ** 2)) * (size - places[1]) / 2).sum(-1)
 
@@ -127,7 +128,7 @@ TRANSFORMS = {
         lambda free, _: (np.cumsum(np.exp(free), axis=-1), free.sum(-1)),
         lambda x: np.log(np.diff(x, prepend=0)),
     ),
-    "simplex": Transform(lambda size: size - 1, _simplex, lambda x: np.log(x) @ _helmert(x.shape[-1]).T),
+    "simplex": Transform(lambda size: size - 1, _simplex, lambda x: np.log(x) @ helmert(x.shape[-1]).T),
     "cholesky_factor_corr": Transform(
         lambda size: size * (size - 1) // 2,
         _correlation_factor,
@@ -136,7 +137,7 @@ TRANSFORMS = {
     "corr_matrix": Transform(
         lambda size: size * (size - 1) // 2,
         _correlation,
-        lambda x: np.arctanh(_entries(_partials(cholesky(x)), _by_column(x.shape[-1]))),
+        lambda x: np.arctanh(_entries(_partials(cholesky(x)), by_column(x.shape[-1]))),
     ),
     "cov_matrix": Transform(lambda size: size * (size + 1) // 2, _covariance, _free_covariance),
 }

@@ -2,5 +2,6 @@
 
 from bayeskit.models.cosmology.candle import standard_candle
 from bayeskit.models.cosmology.light_curves import supernova
+from bayeskit.models.curves.model import curve
 
-__all__ = ["standard_candle", "supernova"]
+__all__ = ["curve", "standard_candle", "supernova"]

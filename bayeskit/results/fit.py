@@ -87,6 +87,7 @@ class Fit:
         return Diagnosis(
             (
                 *self._record.findings,
+                *(self._source.model._findings(self) if self._source else ()),
                 *diagnostics.sampler_findings(stats, depth),
                 *diagnostics.convergence_findings(table, self.posterior.sizes["chain"]),
             )
@@ -107,14 +108,17 @@ class Fit:
         rng = np.random.default_rng([self.seed or 0, 3] if seed is None else seed)
         return prediction.predict(self._needing_model("Prediction"), self.posterior, data, rng)
 
-    def plot(self, kind: str | None = None) -> Figure:
-        """A matplotlib figure: by default the model's own first plot, or else the traces."""
+    def plot(self, kind: str | None = None, **options: Any) -> Figure:
+        """A matplotlib figure: by default the model's own first plot, or else the traces.
+
+        Options go to the plot, such as `groups=` for the curves.
+        """
         from bayeskit.results import plots
 
         figures = plots.catalogue(self)
         kind = next(iter(figures)) if kind is None else kind
         require_choice("plot", kind, figures)
-        return figures[kind]()
+        return figures[kind](**options)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write one offline HTML page: the verdict, summary, plots, Stan code and provenance."""

@@ -22,7 +22,7 @@ from bayeskit.results.summary import worst_first
 _MOST_DRAWS, _REPLICATES, _MOST_POINTS = 4000, 40, 5000
 
 
-def catalogue(fit: Any) -> dict[str, Callable[[], Figure]]:
+def catalogue(fit: Any) -> dict[str, Callable[..., Figure]]:
     """Each plot of a fit by name, the model's own first."""
     source, groups = fit._source, fit._groups
     figures = dict(source.model._figures(fit)) if source else {}
@@ -35,6 +35,8 @@ def catalogue(fit: Any) -> dict[str, Callable[[], Figure]]:
         general["predictive"] = predictive
     if source.graph.having("observed") if source else "log_likelihood" in groups:
         general["loo"] = pareto_k
+    if "ep_history" in groups:
+        general["ep"] = ep_history
     return figures | {name: partial(plot, fit) for name, plot in general.items()}
 
 
@@ -165,4 +167,22 @@ def pareto_k(fit: Any) -> Figure:
         if values[position] > MAX_PARETO_K:
             axes.annotate(style.literal(shapes.index[position]), (position, values[position]), fontsize=8)
     axes.set(xlabel="observation", ylabel="Pareto k")
+    return figure
+
+
+def ep_history(fit: Any) -> Figure:
+    """How far each round moved, and each shared mean's path to its final value."""
+    history = fit._groups["ep_history"]
+    rounds, mean, sd = history["round"].values, history["mean"].values, history["sd"].values
+    figure, (left, right) = style.panels(2, size=(4.4, 3))
+    left.semilogy(rounds, np.maximum(history["change"], 1e-4), "o-", color=style.MODEL, label="change")
+    left.semilogy(rounds, np.maximum(history["error"], 1e-4), "s--", color=style.SECOND, label="Monte Carlo error")
+    left.set(xlabel="round", ylabel="posterior sds")
+    right.plot(rounds, (mean - mean[-1]) / sd[-1], linewidth=0.9)
+    right.set_yscale("symlog", linthresh=1)
+    right.set(xlabel="round", ylabel="shared means less final, in sds")
+    for axes in (left, right):
+        axes.axvspan(0.5, (~history["by_sampling"]).sum() + 0.5, color="0.93", zorder=0, label="Laplace rounds")
+        axes.locator_params("x", integer=True)
+    left.legend(frameon=False, fontsize=9)
     return figure

@@ -19,6 +19,7 @@ _MOST_ROWS, _MOST_MODEL_ROWS, _MOST_CODE = 60, 200, 300_000
 #: LOO is left out of the page past this many pointwise values, to keep it quick.
 _MOST_LOO_VALUES = 40_000_000
 _SECTIONS = {
+    "ep": ("Expectation propagation", "The change should fall until it meets the Monte Carlo error."),
     "trace": ("Traces", "The chains should overlap, and look like noise with no trend."),
     "rank": ("Ranks", "Each chain's ranks among all the draws should be spread evenly."),
     "pairs": ("Pairs", "Divergent transitions, if any, are red. A cluster of them shows where the sampler struggles."),

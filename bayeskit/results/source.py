@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -16,6 +16,7 @@ from bayeskit.language.evaluate import Evaluator
 from bayeskit.language.graph import Graph
 from bayeskit.language.nodes import Dim
 from bayeskit.results import labelled
+from bayeskit.results.diagnostics import Finding
 from bayeskit.tables import Data
 
 if TYPE_CHECKING:
@@ -36,9 +37,11 @@ class ModelLike(Protocol):
 
     def _tables(self, fit: Any) -> Mapping[str, pd.DataFrame]: ...
 
+    def _findings(self, fit: Any) -> Sequence[Finding]: ...
+
     def _start(self, data: Dataset) -> Values: ...
 
-    def _figures(self, fit: Any) -> Mapping[str, Callable[[], Figure]]: ...
+    def _figures(self, fit: Any) -> Mapping[str, Callable[..., Figure]]: ...
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,8 @@ class Table:
     repeated: frozenset[str] = frozenset()
     #: A name for each row, to label results with.
     names: Array | None = None
+    #: Columns that a model added and that are not one value for each row.
+    fixed: frozenset[str] = frozenset()
     _taken: Array | None = None
 
     def __contains__(self, name: str) -> bool:
@@ -59,7 +61,7 @@ class Table:
     def __len__(self) -> int:
         if self.rows is not None:
             return len(self.rows)
-        return max((len(c) for c in self.columns.values() if c.ndim), default=0)
+        return max((len(c) for k, c in self.columns.items() if c.ndim and k not in self.fixed), default=0)
 
     @property
     def positions(self) -> Array:
@@ -179,7 +181,9 @@ class Table:
     def take(self, keep: Array) -> Table:
         """The table with only some rows, given by a mask or by position."""
         count = len(self)
-        columns = {k: c[keep] if c.ndim and len(c) == count else c for k, c in self.columns.items()}
+        columns = {
+            k: c[keep] if c.ndim and len(c) == count and k not in self.fixed else c for k, c in self.columns.items()
+        }
         rows = np.arange(count) if self.rows is None else self.rows
         lines, names = (None if labels is None else labels[keep] for labels in (self.lines, self.names))
         return replace(self, columns=columns, rows=rows[keep], lines=lines, names=names, _taken=self.positions[keep])

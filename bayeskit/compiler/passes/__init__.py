@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+from bayeskit.compiler.passes.centring import non_centre
 from bayeskit.compiler.passes.levels import compute_by_level
 from bayeskit.compiler.passes.links import fuse_links
 from bayeskit.compiler.passes.softplus import soften_bounds
@@ -17,6 +18,7 @@ from bayeskit.language.graph import Graph
 
 PASSES: dict[str, Callable[[Graph, Dataset | None], Graph]] = {
     "parameters near zero sampled through a softplus": soften_bounds,
+    "effects with little data standardised": non_centre,
     "link functions fused into densities": fuse_links,
     "work shared by a level's rows done once": compute_by_level,
 }

@@ -1,0 +1,73 @@
+"""Group effects as mu + tau * z, where the groups have too little data to pin them down.
+
+With weak data, effects and their scale form a funnel that NUTS cannot follow; with strong data
+it is the standardised effects that do. The choice is made from the rows that each level has.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayeskit.language import functions as fn
+from bayeskit.language import shapes
+from bayeskit.language.dataset import Dataset
+from bayeskit.language.distributions.continuous import Cauchy, DoubleExponential, Logistic, Normal, StudentT
+from bayeskit.language.distributions.discrete import Bernoulli, Binomial
+from bayeskit.language.distributions.multivariate import MultiNormal, MultiNormalCholesky
+from bayeskit.language.expressions import Expr
+from bayeskit.language.graph import Graph, Variable
+from bayeskit.language.nodes import Node, constant, variable
+
+#: Location and scale are the last two arguments of each.
+_LOCATION_SCALE = (Normal, StudentT, Cauchy, DoubleExponential, Logistic)
+#: Effects stay centred when each has at least this many rows' worth of data.
+_ENOUGH_ROWS = 25
+
+
+def _rows_worth(item: Variable, data: Dataset) -> float:
+    """Roughly how many continuous observations an outcome is worth, on a log or logit scale."""
+    values = data.values[item.name]
+    if item.family is Bernoulli:
+        return float(values.size * values.var())
+    if item.family is Binomial or (item.law.discrete and not item.law.domains[-1].rank):
+        return float(np.minimum(values, 10).sum())
+    return values.size / (3 if item.law.discrete else 1)
+
+
+def has_little_data(item: Variable, graph: Graph, data: Dataset) -> bool:
+    informed = [v for v in graph.having("observed") if any(item.name in graph.roots(part) for part in v.inputs())]
+    return sum(_rows_worth(outcome, data) for outcome in informed) < _ENOUGH_ROWS * data.count(item.shape)
+
+
+def _standardised(item: Variable, z: Node) -> tuple[Variable, Expr, Expr]:
+    """The prior of z, the effects in terms of z, and z in terms of the effects."""
+    if item.family in _LOCATION_SCALE:
+        location, scale = map(Expr, item.args[-2:])
+        prior = replace(item, args=(*item.args[:-2], constant(0), constant(1)))
+        return prior, location + scale * Expr(z), (Expr(item.node) - location) / scale
+    location, matrix = map(Expr, item.args)
+    factor = matrix if item.family is MultiNormalCholesky else fn.cholesky_decompose(matrix)
+    inverse = Expr(shapes.apply("inverse", [factor._node], factor._node.shape))
+    prior, gap = replace(item, family=Normal, args=(constant(0), constant(1))), Expr(item.node) - location
+    if len(item.shape) == 1:
+        return prior, location + factor @ Expr(z), inverse @ gap
+    return prior, location + Expr(z) @ factor.T, gap @ inverse.T
+
+
+def non_centre(graph: Graph, data: Dataset | None) -> Graph:
+    def rewritten(item: Variable) -> list[Variable]:
+        fits = item.family in (*_LOCATION_SCALE, MultiNormal, MultiNormalCholesky) and item.role == "parameter"
+        if data is None or not fits or not item.shape or item.truncated or item.ordered or item.value:
+            return [item]
+        if graph.is_data(item.args[-1]) or not has_little_data(item, graph, data):
+            return [item]
+        name = graph.unused_name(f"{item.name}_z")
+        prior, value, origin = _standardised(item, variable(name, item.shape))
+        return [
+            replace(prior, name=name, value=origin._node, start=None, reported=False, doc=f"{item.name}, standardised"),
+            Variable(item.name, "defined", item.shape, value=value._node, doc=item.doc),
+        ]
+
+    return graph.expanding(rewritten)

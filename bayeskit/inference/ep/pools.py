@@ -1,0 +1,101 @@
+"""Where sites run. A task is a pure function (site, state, request) -> (state, reply)."""
+
+from __future__ import annotations
+
+import operator
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Executor
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from bayeskit.errors import EngineError, mistake
+from bayeskit.inference.ep.site import Site
+from bayeskit.inference.workers import processes
+from bayeskit.language.dataset import Values
+
+Task = Callable[[Site, Values, Any], tuple[Values, Any]]
+
+
+def _timed(task: Task, site: Site, state: Values, request: Any) -> tuple[Values, tuple[Any, float]]:
+    started = time.perf_counter()
+    state, reply = task(site, state, request)
+    return state, (reply, time.perf_counter() - started)
+
+
+class LocalPool:
+    """Processes on this machine, or with no executor this very one. States are plain values."""
+
+    def __init__(self, sites: Sequence[Site], executor: Executor | None) -> None:
+        self._sites, self._executor = sites, executor
+
+    def run(
+        self, task: Task, which: Sequence[int], states: Sequence[Any], requests: Sequence[Any]
+    ) -> tuple[list[Any], list[Any]]:
+        """Each site's new state, and its reply with the seconds that it took."""
+        apply = self._executor.map if self._executor else map
+        try:
+            results = list(apply(partial(_timed, task), [self._sites[k] for k in which], states, requests))
+        except BrokenExecutor as error:
+            raise EngineError(f"A worker process died, perhaps short of memory. Use more sites. ({error})") from None
+        return [state for state, _ in results], [reply for _, reply in results]
+
+    def fetch(self, states: Sequence[Any]) -> list[Values]:
+        return list(states)
+
+
+class _Parcel:
+    """Keeps Dask from looking inside a value for tasks."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _unwrapped(parcel: _Parcel) -> Any:
+    return parcel.value
+
+
+class DaskPool:
+    """A Dask cluster. Sites and states stay on the workers, as futures.
+
+    A site goes out as a task, not by `scatter`, so that the scheduler can rebuild all that a lost worker held.
+    """
+
+    def __init__(self, sites: Sequence[Site], client: Any) -> None:
+        self._client = client
+        self._sites = [self._held(site) for site in sites]
+
+    def _held(self, value: Any) -> Any:
+        return self._client.submit(_unwrapped, _Parcel(value), pure=False)
+
+    def run(
+        self, task: Task, which: Sequence[int], states: Sequence[Any], requests: Sequence[Any]
+    ) -> tuple[list[Any], list[Any]]:
+        states = [self._held(state) if isinstance(state, dict) else state for state in states]
+        submit = partial(self._client.submit, pure=False)
+        pairs = [
+            submit(_timed, task, self._sites[k], state, request)
+            for k, state, request in zip(which, states, requests, strict=True)
+        ]
+        kept, replies = ([submit(operator.getitem, pair, part) for pair in pairs] for part in (0, 1))
+        return kept, self._client.gather(replies)
+
+    def fetch(self, states: Sequence[Any]) -> list[Values]:
+        return [state if isinstance(state, dict) else state.result() for state in states]
+
+
+def require_executor(executor: Any) -> None:
+    if executor is not None and not hasattr(executor, "gather") and not isinstance(executor, Executor):
+        raise mistake(f"executor must be a dask.distributed.Client or a concurrent.futures.Executor, not {executor!r}.")
+
+
+@contextmanager
+def opened(sites: Sequence[Site], executor: Any, workers: int) -> Iterator[LocalPool | DaskPool]:
+    if executor is not None:
+        yield DaskPool(sites, executor) if hasattr(executor, "gather") else LocalPool(sites, executor)
+    elif workers == 1:
+        yield LocalPool(sites, None)
+    else:
+        with processes(workers) as pool:
+            yield LocalPool(sites, pool)

@@ -1,0 +1,164 @@
+"""EP, one round at a time: first Newton's method on the Laplace approximation, then sampling."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayeskit.errors import ModelError
+from bayeskit.inference.ep import laplace, prior, sampling
+from bayeskit.inference.ep.gaussians import Gaussian, damped, is_positive_definite, stacked
+from bayeskit.inference.ep.pools import DaskPool, LocalPool
+from bayeskit.language.dataset import Values
+from bayeskit.language.layout import Layout
+from bayeskit.language.nodes import Array
+
+#: The search for the mode, rounds with few draws, rounds with all the draws, and the end.
+SEARCH, PILOT, FULL, DONE = range(4)
+_TOLERANCE, _MOST_SEARCH_ROUNDS, _LEAST_PILOT_DRAWS = 0.02, 60, 600
+
+
+@dataclass(frozen=True)
+class Settings:
+    tilted: str
+    updates: str
+    damping: float
+    max_rounds: int
+    chains: int
+    draws: int
+    seed: int
+    target_accept: float
+
+
+@dataclass(frozen=True)
+class Run:
+    """All that the next round needs. The last factor is the prior's."""
+
+    phase: int
+    factors: Gaussian
+    #: Each site's state, or a handle to it.
+    states: list[Any]
+    #: In the search: the best point so far, its value, and the step to try from it.
+    search: Values
+    #: One entry for each round.
+    history: list[dict[str, Any]]
+
+
+def begin(shared: Array, locals_: list[Array]) -> Run:
+    count, size = len(locals_) + 1, len(shared)
+    factors = Gaussian(np.tile(np.eye(size), (count, 1, 1)) / count, np.tile(shared, (count, 1)) / count)
+    search = {"point": shared, "value": np.array(-np.inf), "step": np.zeros(size)}
+    return Run(SEARCH, factors, [{"local": local} for local in locals_], search, [])
+
+
+def _turned_over(curvature: Array) -> Array:
+    """The matrix with its eigenvalues made positive, so that Newton's step climbs even at a saddle."""
+    scale = np.sqrt(np.abs(np.diag(curvature)) + 1e-8)
+    values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
+    return (vectors * np.maximum(np.abs(values), 1e-9)) @ vectors.T * np.outer(scale, scale)
+
+
+def _search(run: Run, pool: LocalPool | DaskPool, layout: Layout, settings: Settings) -> tuple[Run, dict[str, Any]]:
+    point, count = run.search["point"] + run.search["step"], len(run.states)
+    states, timed = pool.run(laplace.expand, range(count), run.states, [point] * count)
+    parts = [*(reply for reply, _ in timed), prior.expand(layout, point)]
+    value, gradient, curvature = (
+        np.sum([getattr(p, name) for p in parts], axis=0) for name in ("value", "gradient", "curvature")
+    )
+    seconds = [taken for _, taken in timed]
+    entry = {"slowest": max(seconds), "work": sum(seconds), "misfit": float(np.max([part.misfit for part in parts]))}
+    # The score leaves out how the groups' curvature changes, so the value may dip a little near the mode.
+    if not (value > run.search["value"] - 1 and np.isfinite(curvature).all() and np.isfinite(gradient).all()):
+        if not run.history:
+            raise ModelError(
+                "The density or its gradient is not finite near the starting values. Give start= for the parameters."
+            )
+        run, entry = replace(run, search=run.search | {"step": run.search["step"] / 4}), entry | {"damping": 0.0}
+    else:
+        precision = _turned_over(curvature)
+        step = np.linalg.solve(precision, gradient)
+        whole = Gaussian(precision, precision @ (point + step))
+        change = float(np.abs(step / whole.sd).max())
+        shares = stacked([whole] * len(parts)).scaled(np.full(len(parts), 1 / len(parts)))
+        proposed = stacked([Gaussian(part.curvature, part.gradient + part.curvature @ point) for part in parts])
+        is_peak = is_positive_definite(curvature)
+        factors = damped(shares, proposed, 1.0)[0] if is_peak else shares
+        run = replace(run, factors=factors, states=states, search={"point": point, "value": value, "step": step})
+        # Sampling needs only a fair start.
+        entry |= {
+            "change": change,
+            "damping": 1.0,
+            "converged": is_peak and change < _TOLERANCE * (1 if settings.tilted == "laplace" else 15),
+        }
+    if entry.get("converged") or len(run.history) + 1 >= min(_MOST_SEARCH_ROUNDS, 3 * settings.max_rounds):
+        run = replace(run, phase=DONE if settings.tilted == "laplace" else PILOT)
+    return run, entry
+
+
+def _sampling(run: Run, pool: LocalPool | DaskPool, layout: Layout, settings: Settings) -> tuple[Run, dict[str, Any]]:
+    count, factors, states, before = len(run.states), run.factors, list(run.states), run.factors.total()
+    pilot = max(settings.draws // 4, -(-_LEAST_PILOT_DRAWS // settings.chains))
+    draws = min(settings.draws, pilot) if run.phase == PILOT else settings.draws
+    replies, deltas, seconds = {}, np.zeros(count + 1), []
+    for batch in [range(count)] if settings.updates == "parallel" else [[site] for site in range(count)]:
+        whole, number = factors.total(), len(run.history)
+        requests = [
+            sampling.Request(
+                whole - factors[k], whole, settings.chains, draws, (settings.seed, 4, number, k), settings.target_accept
+            )
+            for k in batch
+        ]
+        new_states, timed = pool.run(sampling.update, batch, [states[k] for k in batch], requests)
+        fresh = {k: reply for k, (reply, _) in zip(batch, timed, strict=True)}
+        if count - 1 in batch:
+            fresh[count] = prior.update(layout, factors[count], whole)
+        for k, state in zip(batch, new_states, strict=True):
+            states[k] = state
+        proposed = stacked([fresh[k].factor if k in fresh else factors[k] for k in range(count + 1)])
+        factors, used = damped(factors, proposed, settings.damping)
+        deltas[list(fresh)] = used[list(fresh)]
+        replies |= fresh
+        seconds.append([taken for _, taken in timed])
+    whole = factors.total()
+
+    def error(sites: list[sampling.Update]) -> float:
+        noise = sum((reply.noise for reply in sites), np.zeros_like(whole.precision))
+        return float((np.sqrt(np.diag(whole.covariance @ noise @ whole.covariance)) / whole.sd).max())
+
+    # Fresh draws move the answer by their noise alone, so a change of that size is no reason to go on.
+    sampled = [reply for reply in replies.values() if reply.sampled]
+    change = before.distance(whole) / max(float(np.median(deltas)), 1e-3)
+    converged = bool(change < _TOLERANCE * (5 if run.phase == PILOT else 1) + 3 * error(sampled) and deltas.all())
+    entry = {
+        "change": change,
+        "damping": float(np.median(deltas)),
+        "converged": converged,
+        "error": error(list(replies.values())),
+    }
+    entry |= {
+        "sampled": len(sampled),
+        "skipped": int((deltas == 0).sum()),
+        "r_hat": float(np.max([r.r_hat for r in replies.values()])),
+    }
+    entry |= {"slowest": sum(map(max, seconds)), "work": sum(map(sum, seconds))}
+    entry["skew"] = (np.sum([reply.bend for reply in replies.values()], axis=0) * whole.sd**3).tolist()
+    used_up = 1 + sum(past["phase"] != SEARCH for past in run.history)
+    out_of_rounds = used_up >= settings.max_rounds - (run.phase == PILOT)
+    return replace(run, factors=factors, states=states, phase=run.phase + (converged or out_of_rounds)), entry
+
+
+def advance(run: Run, pool: LocalPool | DaskPool, layout: Layout, settings: Settings) -> Run:
+    """The run after one more round."""
+    started = time.thread_time()
+    after, entry = (_search if run.phase == SEARCH else _sampling)(run, pool, layout, settings)
+    whole = after.factors.total()
+    entry |= {
+        "phase": run.phase,
+        "mean": whole.mean.tolist(),
+        "sd": whole.sd.tolist(),
+        "overhead": time.thread_time() - started,
+    }
+    return replace(after, history=[*run.history, entry])

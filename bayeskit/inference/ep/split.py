@@ -1,0 +1,137 @@
+"""Finding how a model splits along a factor, and which rows go to which site."""
+
+from __future__ import annotations
+
+import heapq
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayeskit.compiler.notation import expression
+from bayeskit.errors import mistake, require_choice
+from bayeskit.language.dataset import Dataset, Values
+from bayeskit.language.evaluate import Evaluator
+from bayeskit.language.graph import IN_DENSITY, Graph, Variable
+from bayeskit.language.nodes import ROWS, SIZE, VARIABLE, Array, Dim, Node, Shape, rewrite, variable
+from bayeskit.language.shapes import EVERYTHING
+
+
+@dataclass(frozen=True)
+class Split:
+    """A graph whose density is a sum over the levels of one factor, given the shared parameters."""
+
+    graph: Graph
+    data: Dataset
+    factor: Variable
+
+    @property
+    def levels(self) -> Dim:
+        assert self.factor.levels is not None
+        return self.factor.levels
+
+    def is_local(self, shape: Shape) -> bool:
+        return ROWS in shape or self.levels in shape
+
+    @property
+    def shared(self) -> list[Variable]:
+        return [item for item in self.graph.having("parameter") if not self.is_local(item.shape)]
+
+    def shared_graph(self) -> Graph:
+        """The shared parameters with their priors, and any observations that belong to no level."""
+        return self.graph.expanding(lambda item: [item] * (not self.is_local(item.shape)))
+
+    def assign(self, sites: int) -> list[Array]:
+        """The levels of each site: the largest group goes to the emptiest site, and so on."""
+        rows = np.bincount(self.data.values[self.factor.name], minlength=self.data.size(self.levels))
+        loads, members = [(0, site) for site in range(sites)], [[] for _ in range(sites)]  # type: ignore[var-annotated]
+        for level in np.argsort(-rows, kind="stable"):
+            load, site = heapq.heappop(loads)
+            members[site].append(level)
+            heapq.heappush(loads, (load + int(rows[level]), site))
+        return [np.sort(levels) for levels in members]
+
+    def positions(self, levels: Array) -> dict[Dim, Array]:
+        """Where a site's levels and rows are in the whole."""
+        return {self.levels: levels, ROWS: np.flatnonzero(np.isin(self.data.values[self.factor.name], levels))}
+
+    def site_data(self, levels: Array) -> Dataset:
+        kept, values = self.positions(levels), {}
+        for name, value in self.data.values.items():
+            for axis, dim in enumerate(self.graph[name].shape):
+                value = value.take(kept[dim], axis) if dim in kept else value
+            values[name] = np.searchsorted(levels, value) if name == self.factor.name else value
+        return Dataset(values, {**self.data.labels, **{dim: np.arange(len(found)) for dim, found in kept.items()}})
+
+
+def _choose_factor(graph: Graph, by: str | None) -> Variable:
+    names = [item.name for item in graph.having("factor") if item.shape == (ROWS,)]
+    if by is None and len(names) != 1:
+        raise mistake(f"EP splits the rows by a factor: name it with by=. The model's factors are {names}.")
+    require_choice("factor", by or names[0], names)
+    factor = graph[by or names[0]]
+    if factor.levels is None or factor.levels.size is not None or factor.levels.kind != "factor":
+        raise mistake(f"EP needs the levels of {factor.name!r} to come from the data. Declare it without levels=.")
+    return factor
+
+
+def _mixes(item: Node, split: Split) -> bool:
+    """Whether one level's part of this expression depends on the rows or values of another."""
+    if item.op is VARIABLE:
+        declared = split.graph[item.detail]
+        return declared.levels == split.levels and declared is not split.factor
+    local = [arg for arg in item.args if split.is_local(arg.shape)]
+    if not local or item.op.elementwise or item.op.name in ("expand", "stack", "transpose"):
+        return False
+    if item.op.name in ("index", "pick"):
+        given = iter(item.args[1:])
+        keys = [next(given) if entry is None else entry for entry in item.detail]
+        allowed = {ROWS: (EVERYTHING,), split.levels: (EVERYTHING, split.factor.node)}
+        return any(
+            dim in allowed and key not in allowed[dim] for dim, key in zip(item.args[0].shape, keys, strict=True)
+        )
+    if item.op.name == "matmul":
+        return split.is_local(item.args[0].shape[-1:])
+    return item.op.name != "outer" or len(local) == 2
+
+
+def _refuse(item: Variable, term: str, factor: Variable) -> Exception:
+    return mistake(
+        f"The model does not split by {factor.name!r}: in {item.name!r}, {term} ties its levels together. "
+        "Rewrite that term, split by another factor, or fit with NUTS."
+    )
+
+
+def split_model(graph: Graph, data: Dataset, by: str | None) -> Split:
+    """Summaries of the data, such as mean(x), become data themselves, so that every site sees the same ones."""
+    whole, at = Split(graph, data, _choose_factor(graph, by)), Evaluator(graph, data)
+    used = set(graph.walk(part for item in graph.having(*IN_DENSITY) for part in (item.subject, *item.inputs())))
+    summaries: dict[Node, Variable] = {}
+    values: Values = {}
+    variables: list[Variable] = []
+
+    def rule(part: Node, item: Variable) -> Node:
+        original = rewrite(part, lambda leaf: next((k for k, v in summaries.items() if v.node is leaf), leaf))
+        if original.op is SIZE or not _mixes(original, whole):
+            return part
+        if not graph.is_data(original) or original.op is VARIABLE:
+            raise _refuse(item, expression(original), whole.factor)
+        if original not in summaries:
+            name = graph.unused_name(f"{original.op.name}_of_all", values)
+            summaries[original] = Variable(name, "data", original.shape, doc="worked out from all the rows")
+            values[name] = at(original)[0]
+        return variable(summaries[original].name, original.shape)
+
+    for item in graph.variables:
+        if item.role == "generated" or (item.role == "defined" and item.node not in used):
+            continue
+        if item.role in IN_DENSITY:
+            tied = item.family is not None and whole.is_local(
+                item.shape if item.ordered else item.shape[len(item.batch) :]
+            )
+            if tied or whole.is_local(item.shape[1:]):
+                raise _refuse(item, "its distribution", whole.factor)
+        variables.append(item.with_inputs(lambda root, item=item: rewrite(root, lambda part: rule(part, item))))  # type: ignore[misc]
+    result = Split(replace(graph, variables=(*summaries.values(), *variables)), data.with_values(values), whole.factor)
+    if not result.shared:
+        raise mistake(f"Every parameter varies by {whole.factor.name!r}, so EP has nothing to share. Fit with NUTS.")
+    return result

@@ -1,0 +1,78 @@
+"""What an EP run says about itself."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayeskit.errors import listing
+from bayeskit.inference.ep.rounds import SEARCH
+from bayeskit.results.diagnostics import Finding
+
+_MAX_ERROR, _MAX_SKEW, _MAX_MISFIT, _MAX_SITE_R_HAT = 0.15, 1.0, 1.0, 1.05
+_COLUMNS = {
+    "change": "largest change in a shared mean (in sds) or log sd, undamped",
+    "error": "Monte Carlo error of the shared means, in sds",
+    "damping": "share of the proposed change that was taken",
+    "sampled": "sites that drew afresh",
+    "skipped": "sites whose update was skipped",
+    "slowest": "seconds of the slowest site",
+    "work": "seconds of all sites",
+    "overhead": "CPU seconds in the main process",
+}
+
+
+def history(rounds: list[dict[str, Any]], names: list[str]) -> xr.Dataset:
+    variables: dict[str, Any] = {
+        name: ("round", [float(entry.get(name, np.nan)) for entry in rounds], {"meaning": meaning})
+        for name, meaning in _COLUMNS.items()
+    }
+    variables |= {name: (("round", "shared"), [entry[name] for entry in rounds]) for name in ("mean", "sd")}
+    variables["by_sampling"] = "round", [entry["phase"] != SEARCH for entry in rounds]
+    return xr.Dataset(variables, {"round": np.arange(1, len(rounds) + 1), "shared": np.array(names, dtype=object)})
+
+
+def findings(rounds: list[dict[str, Any]], names: list[str]) -> Iterator[Finding]:
+    last, converged = rounds[-1], bool(rounds[-1].get("converged"))
+    skipped = f", and skipped {last['skipped']} sites to stay positive definite" if last.get("skipped") else ""
+    yield Finding(
+        "EP convergence",
+        converged,
+        f"EP converged in {len(rounds)} rounds."
+        if converged
+        else f"EP did not converge in {len(rounds)} rounds: the last moved by {last.get('change', np.inf):.2g} sd{skipped}.",
+        "Raise max_rounds, lower damping, use fewer sites, or fit with NUTS.",
+    )
+    if last["phase"] == SEARCH:
+        yield Finding(
+            "the Laplace approximation",
+            bool(last["misfit"] <= _MAX_MISFIT),
+            f"A group's log density departs from the normal approximation by about {last['misfit']:.2f}.",
+            'That is too far to rely on. Use tilted="nuts".',
+        )
+        return
+    yield Finding(
+        "EP's Monte Carlo error",
+        last["error"] <= _MAX_ERROR,
+        f"The Monte Carlo error of the shared means is at most {last['error']:.2f} sd.",
+        "Take more draws.",
+    )
+    yield Finding(
+        "R-hat within sites",
+        bool(last["r_hat"] <= _MAX_SITE_R_HAT),
+        f"Within sites, R-hat of the shared parameters is at most {last['r_hat']:.3f}.",
+        "A site's chains disagree, so it may have several modes. Take more draws, or give better starts.",
+    )
+    skew = np.abs(last["skew"])
+    skewed = [names[i] for i in np.argsort(-skew) if skew[i] > _MAX_SKEW]
+    yield Finding(
+        "EP's normal approximation",
+        not skewed,
+        f"The posterior of {listing(skewed, 4)} is skewed (by up to {skew.max():.1f}), and EP's is normal on the unconstrained scale."
+        if skewed
+        else f"The shared parameters are close to normal on the unconstrained scale: skewness is at most {skew.max():.2f}.",
+        "Treat their intervals as rough, or fit with NUTS.",
+    )

@@ -1,0 +1,133 @@
+"""A curve for each group, with coefficients drawn from one population."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import chdtrc, expit, ndtr, ndtri
+
+from bayeskit.errors import listing, require_choice
+from bayeskit.language import functions as fn
+from bayeskit.language.dataset import Dataset, Values
+from bayeskit.language.distributions.continuous import HalfNormal, LogNormal, Normal
+from bayeskit.language.family import Distribution
+from bayeskit.language.mixture import Mixture
+from bayeskit.language.nodes import Array
+from bayeskit.model import Model
+from bayeskit.models.curves import starts
+from bayeskit.models.curves.shapes import COEFFICIENTS, default_priors, means, named
+from bayeskit.models.library import LibraryModel, replaced_priors
+from bayeskit.results.diagnostics import Finding
+from bayeskit.results.fit import Fit
+from bayeskit.tables import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PRIOR_COLUMNS = ("mu_centre", "mu_scale", "tau_scale")
+_DOCS = {
+    "linear": "The mean is b0 + b1 x.",
+    "sigmoid": "The mean is b0 + b1 s(x), where s(x) = logistic((x - m1) / s1).",
+    "dip": "The mean is b0 + b1 s(x) d(x), where s(x) = logistic((x - m1) / s1) and "
+    "d(x) = 1 - b2 exp(-((x - m2) / s2)^2 / 2).",
+    "mixture": "With probability pi the mean is b0 + b1 s(x), and otherwise b0 + b1 s(x) d(x), where "
+    "s(x) = logistic((x - m1) / s1) and d(x) = 1 - b2 exp(-((x - m2) / s2)^2 / 2).",
+}
+_CHECK_BINS, _FALSE_ALARM = 15, 1e-3
+
+
+class Curve(LibraryModel, kind="curve"):
+    @property
+    def _coefficients(self) -> tuple[str, ...]:
+        return COEFFICIENTS[self._options["shape"]]
+
+    def _points(self, data: Dataset) -> tuple[Array, Array, Array]:
+        """Each row's group, and its x and y on the scale of the curve."""
+        options = self._options
+        x, y = (np.log(v) if options[f"log_{axis}"] else v for axis in "xy" for v in [data.values[options[axis]]])
+        return data.values[options["group"]], x, y
+
+    def _prepare(self, table: Table, fitting: bool, drop_missing: bool) -> Table:
+        if any(name in table.columns for name in _PRIOR_COLUMNS):
+            return table
+        scaled = []
+        for axis in "xy":
+            values = table.numbers(self._options[axis]) if self._options[axis] in table else np.array([])
+            values = np.log(values[values > 0]) if self._options[f"log_{axis}"] else values
+            scaled.append(values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1))
+        priors = dict(zip(_PRIOR_COLUMNS, default_priors(self._coefficients, *scaled), strict=True))
+        return replace(table, columns={**table.columns, **priors}, fixed=frozenset(priors))
+
+    def _start(self, data: Dataset) -> Values:
+        values = starts.starting_values(self._coefficients, *self._points(data))
+        return {name: value for name, value in values.items() if name not in self._options["replaced"]}
+
+    def _findings(self, fit: Fit) -> list[Finding]:
+        """Chains that start together can agree on a poor mode. It shows as a pattern in that group's residuals."""
+        (group, x, y), labels = self._points(fit._needing_model("This check").data), fit.posterior["a"].dims[2]
+        c = named(self._coefficients, fit.posterior["a"].median(("chain", "draw")).values[group])
+        shares = [expit(c["logit pi"]), expit(-c["logit pi"])] if "logit pi" in c else [1]
+        below = sum(p * ndtr((y - mean) * np.exp(-c["log sigma"])) for p, mean in zip(shares, means(c, x), strict=True))
+        bins = starts.bins_by_x(group, x, _CHECK_BINS)
+        counts, sums = (
+            starts.totals(group, bins, _CHECK_BINS, v) for v in (None, ndtri(np.clip(below, 1e-6, 1 - 1e-6)))
+        )
+        chance = chdtrc((counts > 0).sum(axis=1), (sums**2 / np.maximum(counts, 1)).sum(axis=1))
+        poor = fit.posterior[labels].values[np.argsort(chance)][: (chance < _FALSE_ALARM / len(chance)).sum()]
+        message = (
+            f"The curve misses a pattern in the data of {listing(poor)}."
+            if len(poor)
+            else "Each group's curve follows its data."
+        )
+        remedy = 'The fit may be in a poor mode there, or the shape may be wrong. See fit.plot("curves", groups=[...]).'
+        return [Finding("the groups' curves", not len(poor), message, remedy)]
+
+    def _figures(self, fit: Fit) -> Mapping[str, Callable[..., Figure]]:
+        from bayeskit.models.curves.plots import curves
+
+        return {"curves": partial(curves, fit)}
+
+
+def curve(
+    shape: str,
+    x: str = "x",
+    y: str = "y",
+    group: str = "group",
+    log_x: bool = False,
+    log_y: bool = False,
+    *,
+    priors: Mapping[str, Distribution] | None = None,
+) -> Model:
+    """A "linear", "sigmoid", "dip" or "mixture" curve for each group, with partly pooled coefficients.
+
+    `x`, `y` and `group` name the columns. Group j has coefficients `a[j] ~ Normal(mu, tau)`.
+    The priors of `mu` and `tau` follow the scale of the data, unless `priors` replaces them.
+    """
+    require_choice("shape", shape, COEFFICIENTS)
+    given = replaced_priors(priors or {}, ["mu", "tau"])
+    doc = f"{_DOCS[shape]} The noise has sd sigma." + "".join(
+        f" Here {a} is on a log scale." for a, on in (("x", log_x), ("y", log_y)) if on
+    )
+    options = {"shape": shape, "x": x, "y": y, "group": group, "log_x": log_x, "log_y": log_y, "replaced": list(given)}
+    m = Curve(f"Hierarchical curves: {shape}", doc, **options)
+    levels, position, axis = m.factor(group), m.data(x), m.dim("coefficient", COEFFICIENTS[shape])
+    centre, scale, tau_scale = (
+        m.data(name, shape=axis, doc="default prior, from the data's scale") for name in _PRIOR_COLUMNS
+    )
+    mu = m.param("mu", given.get("mu") or Normal(centre, scale), shape=axis, doc="population means")
+    lower = 0 if "tau" in given and given["tau"].family.support.lower is None else None
+    tau = m.param("tau", given.get("tau") or HalfNormal(tau_scale), shape=axis, lower=lower, doc="population sds")
+    a = m.param("a", Normal(mu, tau), by=levels, shape=axis, doc="each group's coefficients")
+
+    def let(name: str, value: Any) -> Any:
+        return m.define(m._graph.unused_name(name, [y]), value, report=False)
+
+    c = {name: let(name.replace(" ", "_"), a[:, name])[levels] for name in COEFFICIENTS[shape]}
+    law, sigma = LogNormal if log_y else Normal, fn.exp(c["log sigma"])
+    parts = [law(mean, sigma) for mean in means(c, fn.log(position) if log_x else position, let)]
+    m.observe(y, Mixture(fn.inv_logit(c["logit pi"]), parts) if shape == "mixture" else parts[0])
+    return m
