@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import stanli
 
-from bayeskit.engines.embedded import prepare_thread
 from bayeskit.engines.protocol import Chains
 from bayeskit.errors import EngineError
 from bayeskit.language.nodes import Array
@@ -29,7 +28,6 @@ class StanTwin:
     def __call__(
         self, count: int, args: Sequence[Array], shape: tuple[int, ...], rng: np.random.Generator | None
     ) -> Array:
-        prepare_thread()
         entry = self._source.entry
         typed = [np.asarray(a, int if kind.integer else float) for a, kind in zip(args, entry.arguments, strict=True)]
         try:
