@@ -9,9 +9,10 @@ import pandas as pd
 from bayeskit import resources
 from bayeskit.errors import DataError, require_choice
 from bayeskit.models.curves.simulated import curves
+from bayeskit.models.surveys.simulated import survey
 from bayeskit.tables import read_table
 
-__all__ = ["curves", "load", "names", "path"]
+__all__ = ["curves", "load", "names", "path", "survey"]
 
 #: The address and SHA-256 of each file that is downloaded. JLA is Betoule et al. (2014).
 _REMOTE = {

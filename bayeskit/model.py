@@ -13,6 +13,7 @@ import pandas as pd
 
 from bayeskit import inference
 from bayeskit.compiler import compile_graph, optimise
+from bayeskit.compiler.passes import Pass
 from bayeskit.engines.calls import StanTwin
 from bayeskit.errors import mistake, require_choice
 from bayeskit.exchange.export import export
@@ -135,7 +136,7 @@ class Model:
     def stan_code(self, data: Data | None = None, *, passes: bool = True) -> str:
         """The Stan program. It holds no data; given some, the passes choose its form to suit them."""
         dataset = None if data is None else self._bind(data)
-        return compile_graph(optimise(self._graph, dataset) if passes else self._graph).code
+        return compile_graph(self._optimised(dataset) if passes else self._graph).code
 
     def fit(
         self,
@@ -179,7 +180,8 @@ class Model:
     def export(self, folder: str | os.PathLike[str], data: Data | None = None) -> Path:
         """Write model.stan, data.json, starting values and a page of notes, for someone who has only Stan."""
         dataset = None if data is None else self._bind(data)
-        export(self._graph, Path(folder), dataset, self._start(dataset) if dataset else {}, self._target_accept)
+        hints = self._start(dataset) if dataset else {}
+        export(self._graph, self._optimised(dataset), Path(folder), dataset, hints, self._target_accept)
         return Path(folder)
 
     def __repr__(self) -> str:
@@ -210,6 +212,9 @@ class Model:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return KINDS[self._kind]._restore, (self._state(),)
+
+    def _optimised(self, data: Dataset | None) -> Graph:
+        return optimise(self._graph, data, self._passes())
 
     def _snapshot(self) -> Model:
         """A copy that later declarations leave alone."""
@@ -248,6 +253,10 @@ class Model:
     def _prepare(self, table: Table, fitting: bool, drop_missing: bool) -> Table:
         """The table as published, turned into the columns that the model declares."""
         return table
+
+    def _passes(self) -> Mapping[str, Pass]:
+        """The model's own passes, by description."""
+        return {}
 
     def _start(self, data: Dataset) -> Values:
         """Starting values from the data."""

@@ -23,6 +23,10 @@ def programs() -> dict[str, str]:
     models["standard_candle"] = library.standard_candle()
     models["standard_candle_systematics"] = library.standard_candle(systematics=np.eye(1))
     models |= {f"curve_{shape}": library.curve(shape) for shape in ("linear", "sigmoid", "dip", "mixture")}
+    profiles = bk.datasets.survey(1, seed=1).profiles
+    models["scale_up"] = library.scale_up({"teachers": 5e4, "priests": 1e3}, ["homeless"], 1e7, top_code=95)
+    models["mixing_matrix"] = library.mixing_matrix(profiles)
+    models |= {f"age_kernel_{width}": library.age_kernel(profiles, width) for width in ("constant", "spline")}
     return {f"{name}.stan": model.stan_code() for name, model in models.items()}
 
 

@@ -35,7 +35,7 @@ def run(capsys, tmp_path, monkeypatch):
 
 
 def test_models_and_render(run, tmp_path):
-    assert all(name in run("models")[1] for name in bk.models.__all__)
+    assert all(name in run("models")[1] for name in ("supernova", "curve", "age_kernel"))
     assert run("render", "supernova", "--set", "cosmology=flat_lcdm")[1] == bk.models.supernova("flat_lcdm").stan_code()
     assert "normal(50, 3)" in run("render", "my model.py:make", "--set", "scale=3")[1]
     assert run("render", "my model.py", SCHOOLS, "--export", "out")[0] == 0

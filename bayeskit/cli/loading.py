@@ -18,7 +18,8 @@ from bayeskit.stan_file import StanModel, from_stan
 
 
 def library() -> dict[str, Callable[..., Model]]:
-    return {name: getattr(models, name) for name in models.__all__}
+    functions = {name: getattr(models, name) for name in models.__all__}
+    return {name: make for name, make in functions.items() if make.__annotations__["return"] == "Model"}
 
 
 def settings(pairs: Sequence[str]) -> dict[str, Any]:

@@ -241,6 +241,8 @@ class Emitter:
             return f"{self._stem(item)}_test"
         if item.op is CONSTANT:
             return "constants"
+        if name == "expand" and number(item.args[0]) in (0, 1):
+            return "ones" if number(item.args[0]) else "zeros"
         if name in _NOUNS:
             return f"{self._stem(item)}_{_NOUNS[name]}"
         return f"{name}_{self._stem(item)}".removeprefix("exp_log_").removeprefix("inv_logit_logit_")

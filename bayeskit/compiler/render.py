@@ -13,8 +13,8 @@ from bayeskit.compiler.program import Program
 from bayeskit.compiler.statements import Statements
 from bayeskit.errors import mistake
 from bayeskit.language import density
-from bayeskit.language.graph import IN_DENSITY, Graph, Variable
-from bayeskit.language.nodes import SUM, Dim, Node
+from bayeskit.language.graph import Graph, Variable
+from bayeskit.language.nodes import SUM, Node
 from bayeskit.resources import template
 
 #: What a program writes besides its parameters: nothing, the reported quantities, or those
@@ -30,7 +30,7 @@ def compile_graph(graph: Graph, outputs: Outputs = "reported") -> Program:
     """The Stan program for a graph."""
     if not graph.having("parameter"):
         raise mistake(f"The model {graph.name!r} has no parameters. Declare one with model.param.")
-    density_roots = _inputs(graph.having(*IN_DENSITY))
+    density_roots = _inputs(graph.in_density())
     needed = set(graph.walk(density_roots))
     reported = [item for item in graph.reported() if item.role != "parameter" and outputs != "parameters"]
     early = [item for item in reported if item.node in needed and not graph.is_data(item.node)]
@@ -112,7 +112,8 @@ def _parameter(emitter: Emitter, item: Variable) -> Line:
 def _model(emitter: Emitter, block: Block) -> list[Line]:
     graph = emitter.graph
     outcomes = {item.name for item in graph.having("observed")}
-    stated = [item for item in graph.having(*IN_DENSITY) if item.family is None or item.family.stan]
+    stated = [item for item in graph.in_density() if item.family is None or item.family.stan]
+    outcomes |= {item.name for item in graph.having("data") if item.restated}
     likelihood = [item for item in stated if graph.roots(item.subject) & outcomes]
     for title, items in (("Priors", [item for item in stated if item not in likelihood]), ("Likelihood", likelihood)):
         block.lines += [Line(comment=title)] * bool(items)
@@ -140,15 +141,20 @@ def _report(emitter: Emitter, item: Variable, block: Block) -> None:
 
 def _predict(emitter: Emitter, block: Block) -> None:
     groups = density.units(emitter.graph)
-    sizes = [emitter.inputs.size(key) if isinstance(key, Dim) else "1" for key in groups]
+    sizes = ["1" if isinstance(key, str) else " * ".join(map(emitter.inputs.size, key)) for key in groups]
     total = " + ".join(sizes)
     summed = any(len(item.batch) == 2 for group in groups.values() for item in group)
     start = f"rep_vector(0, {total})" * summed
     block.lines.append(Line("log_lik", "pointwise, for LOO", type=f"vector[{total}]", value=start, output=True))
-    for position, group in enumerate(groups.values()):
+    for position, (key, group) in enumerate(groups.items()):
         for item in group:
             statements = Statements(emitter, item, block)
-            statements.log_likelihood("log_lik", " + ".join(sizes[:position]), item is group[0] and not summed)
+            statements.log_likelihood(
+                "log_lik",
+                " + ".join(sizes[:position]),
+                item is group[0] and not summed,
+                by_cell=not isinstance(key, str) and len(key) == 2,
+            )
             if item.law.draw is not None:
                 name = emitter.names.take(f"{emitter.own[item.name].rstrip('_')}_rep")
                 block.lines.append(Line(name, "replicated data", type=emitter.inputs.declared(item), output=True))

@@ -74,8 +74,13 @@ class Statements:
         if family.stan is None:
             return
         ranked = [arg.rank > domain.rank for arg, domain in zip(item.args, family.domains, strict=True) if domain.rank]
-        # Stan's T[] takes single limits. And stanli 0.24 counts it once, not for each element, if no argument varies.
-        whole_cut = any(arg.shape for arg in item.args) and not any(cut and cut.shape for cut in self._cuts())
+        # Stan's T[] takes single limits. And stanli 0.24 counts it once, not for each element, if no argument varies;
+        # and CmdStan 2.35 crashes in the vectorised poisson_lccdf.
+        whole_cut = (
+            any(arg.shape for arg in item.args)
+            and not family.discrete
+            and not any(cut and cut.shape for cut in self._cuts())
+        )
         needs_loop = any(ranked) or bool(self._truncation() and not (whole_cut and len(item.batch) == 1))
         if family.source:
             overload = self._overload()
@@ -135,7 +140,7 @@ class Statements:
         self.block.lines += loops(ranges, *body)
         return True
 
-    def log_likelihood(self, target: str, offset: str, first: bool) -> None:
+    def log_likelihood(self, target: str, offset: str, first: bool, by_cell: bool) -> None:
         """Add each point's log density to `target`, from position `offset` + 1 on."""
         ranges, at, texts = self._element()
         listed, shift = self._listed(texts), f"{offset} + " * bool(offset)
@@ -153,7 +158,8 @@ class Statements:
             term += f" - {self._kept(listed, at)}"
         elif self.family in FOLDED:
             term += " + log(2)"
-        self.block.lines += loops(ranges, Line(f"{target}[{shift}{ranges[0][0] if ranges else 1}] {sign} {term}"))
+        place = f"({ranges[0][0]} - 1) * {ranges[1][1]} + {ranges[1][0]}" if by_cell else ranges[0][0] if ranges else 1
+        self.block.lines += loops(ranges, Line(f"{target}[{shift}{place}] {sign} {term}"))
 
     def _kept(self, listed: str, at: str) -> str:
         """The log of the probability that truncation keeps."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayeskit import files
-from bayeskit.compiler import Program, compile_graph, optimise
+from bayeskit.compiler import Program, compile_graph
 from bayeskit.compiler.names import quoted
 from bayeskit.compiler.notation import notation
 from bayeskit.errors import DataError, listing
@@ -71,8 +71,10 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def export(graph: Graph, folder: Path, data: Dataset | None, hints: Values, target_accept: float) -> None:
-    program = compile_graph(optimise(graph, data), "predictive")
+def export(
+    graph: Graph, optimised: Graph, folder: Path, data: Dataset | None, hints: Values, target_accept: float
+) -> None:
+    program, data = compile_graph(optimised, "predictive"), data and optimised.completed(data)
     texts = {"model.stan": program.code, "README.md": _page(graph, program, data, target_accept)}
     if data is not None:
         texts |= {"data.json": _json(program.stan_data(data)), "inits.json": _json(_start(graph, program, data, hints))}

@@ -57,6 +57,8 @@ class Problem:
     progress: bool | None = None
     #: How many cores to use; None for all.
     parallel: int | None = None
+    #: Whether to leave out the passes that summarise rows.
+    keep_rows: bool = False
     started: float = field(default_factory=time.perf_counter)
 
     def __post_init__(self) -> None:
@@ -64,17 +66,21 @@ class Problem:
         require_count("chains", self.chains)
         require_count("draws", self.draws)
         require_room(
-            self.chains * self.draws, sum(self.data.count(item.shape) for item in self.source.graph.reported())
+            self.chains * self.draws, sum(self.source.data.count(item.shape) for item in self.source.graph.reported())
         )
-
-    @property
-    def data(self) -> Dataset:
-        return self.source.data
 
     @cached_property
     def graph(self) -> Graph:
         """The graph to sample: the user's, after the passes."""
-        return optimise(self.source.graph, self.data) if self.passes else self.source.graph
+        graph, data = self.source.graph, self.source.data
+        if not self.passes:
+            return graph
+        return optimise(graph, data) if self.keep_rows else self.source.model._optimised(data)
+
+    @cached_property
+    def data(self) -> Dataset:
+        """The data for `graph`."""
+        return self.graph.completed(self.source.data)
 
     def rng(self, *purpose: int) -> np.random.Generator:
         """An independent random stream for each purpose."""
@@ -120,7 +126,7 @@ class Problem:
             seed=self.seed,
             options={"chains": self.chains, "draws": self.draws, "passes": self.passes, **options},
             stan_code=compile_graph(graph).code,
-            data_hash=self.data.digest(),
+            data_hash=self.source.data.digest(),
             seconds=time.perf_counter() - self.started,
             findings=tuple(findings),
         )

@@ -11,7 +11,6 @@ from bayeskit.engines.protocol import FIXED_METRIC_WARMUP, Progress
 from bayeskit.inference import metric
 from bayeskit.inference.modes import Mode, find_modes
 from bayeskit.inference.posterior import Posterior
-from bayeskit.language.graph import IN_DENSITY
 from bayeskit.language.nodes import Array
 
 #: Past this many parameters, a mode is seldom typical and its Hessian is dear.
@@ -86,7 +85,7 @@ def _typical_points(posterior: Posterior, mode: Mode, count: int, rng: np.random
 def gradient_work(posterior: Posterior) -> float:
     """A rough count of the operations in one step of the sampler."""
     graph, data = posterior.program.graph, posterior.layout.evaluator.data
-    random = graph.having(*IN_DENSITY)
+    random = graph.in_density()
     varying = [part for part in graph.walk(p for item in random for p in item.inputs()) if not graph.is_data(part)]
     counts = [max(data.count(arg.shape) for arg in (part, *part.args)) for part in varying]
     return 2000 + 4 * sum(counts) + 30 * sum(data.count(item.shape) for item in random)

@@ -8,8 +8,8 @@ import numpy as np
 
 from bayeskit.language.dataset import Values
 from bayeskit.language.evaluate import Evaluator
-from bayeskit.language.graph import IN_DENSITY, Graph, Variable
-from bayeskit.language.nodes import Array, Dim, Node
+from bayeskit.language.graph import Graph, Variable
+from bayeskit.language.nodes import Array, Node, Shape
 
 
 def _against_batch(item: Variable, value: Array, own_rank: int) -> Array:
@@ -91,7 +91,7 @@ def total(values: Array) -> Array:
 
 def log_posterior(at: Evaluator) -> Array:
     """The joint log density of parameters and observations, up to a constant."""
-    terms = [total(log_density(item, at, normalised=False)) for item in at.graph.having(*IN_DENSITY)]
+    terms = [total(log_density(item, at, normalised=False)) for item in at.graph.in_density()]
     return np.asarray(sum(terms))
 
 
@@ -108,15 +108,17 @@ def log_likelihood(at: Evaluator) -> Values:
     }
 
 
-def units(graph: Graph) -> dict[Dim | str, list[Variable]]:
-    """The observations, grouped by what cross-validation leaves out.
+def units(graph: Graph) -> dict[Shape | str, list[Variable]]:
+    """The observations, grouped by the axes along which cross-validation leaves them out.
 
-    Outcomes along the same axis go together, a row at a time. One with no axis stands alone.
+    Outcomes along the same axis go together, a row at a time. But a matrix goes a cell at a time
+    if each of its rows has a parameter of its own. One with no axis stands alone, under its name.
     """
-    groups: dict[Dim | str, list[Variable]] = {}
+    groups: dict[Shape | str, list[Variable]] = {}
+    own = {item.shape[0] for item in graph.having("parameter") if item.shape}
     for item in graph.having("observed"):
-        shape = item.shape if item.law.pointwise else item.batch
-        groups.setdefault(shape[0] if shape else item.name, []).append(item)
+        shape = item.shape[:1] if item.law.pointwise else item.batch
+        groups.setdefault((shape if shape[0] in own else shape[:1]) if shape else item.name, []).append(item)
     return groups
 
 
@@ -125,7 +127,7 @@ def unit_log_likelihood(at: Evaluator, count: int) -> Array:
     terms = {name: np.broadcast_to(term, (count, *term.shape[1:])) for name, term in log_likelihood(at).items()}
     sums = [
         sum(
-            terms[item.name].reshape(count, at.data.size(key) if isinstance(key, Dim) else 1, -1).sum(2)
+            terms[item.name].reshape(count, 1 if isinstance(key, str) else at.data.count(key), -1).sum(2)
             for item in group
         )
         for key, group in units(at.graph).items()

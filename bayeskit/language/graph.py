@@ -8,13 +8,13 @@ from functools import cached_property
 from typing import Literal
 
 from bayeskit.language import nodes, shapes
+from bayeskit.language.dataset import Dataset
 from bayeskit.language.family import Family
 from bayeskit.language.nodes import SIZE, VARIABLE, Dim, Node, Shape, walk
 
 #: A term, which only passes make, adds to the log density: its value, or its distribution at its value.
 Role = Literal["data", "factor", "parameter", "defined", "observed", "generated", "term"]
 GIVEN: tuple[Role, ...] = ("data", "factor", "observed")
-IN_DENSITY: tuple[Role, ...] = ("parameter", "term", "observed")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,8 @@ class Variable:
     knee: float | None = None
     levels: Dim | None = None
     reported: bool = True
+    #: An observation whose density a pass has restated as terms; or data that stand in for one there.
+    restated: bool = False
     doc: str = ""
 
     @property
@@ -99,6 +101,8 @@ class Graph:
     doc: str = ""
     #: What the compiler's passes did to the user's graph.
     passes: tuple[str, ...] = ()
+    #: Each adds to the data what a pass needs, such as totals by group.
+    derivations: tuple[Callable[[Dataset], Dataset], ...] = ()
     _roots: dict[Node, frozenset[str]] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -115,6 +119,16 @@ class Graph:
     def given(self) -> frozenset[str]:
         """The names whose values come from the data."""
         return frozenset(item.name for item in self.having(*GIVEN))
+
+    def in_density(self) -> list[Variable]:
+        """What adds to the log density."""
+        return [item for item in self.having("parameter", "term", "observed") if not item.restated]
+
+    def completed(self, data: Dataset) -> Dataset:
+        """The user's data, with all that the passes derive from them."""
+        for derive in self.derivations:
+            data = derive(data)
+        return data
 
     def reported(self) -> list[Variable]:
         """What a fit's posterior holds."""

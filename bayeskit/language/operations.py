@@ -134,6 +134,7 @@ def cholesky(matrices: Array) -> Array:
 _register("cholesky_decompose", lambda _, x: cholesky(x))
 
 
+_register("to_vector", lambda _, x: np.swapaxes(x, 1, 2).reshape(len(x), -1))
 _register("inverse", lambda _, x: np.linalg.inv(x))
 
 

@@ -3,5 +3,9 @@
 from bayeskit.models.cosmology.candle import standard_candle
 from bayeskit.models.cosmology.light_curves import supernova
 from bayeskit.models.curves.model import curve
+from bayeskit.models.surveys.kernel import age_kernel
+from bayeskit.models.surveys.mixing import mixing_matrix
+from bayeskit.models.surveys.profiles import age_profiles
+from bayeskit.models.surveys.random_mixing import scale_up
 
-__all__ = ["curve", "standard_candle", "supernova"]
+__all__ = ["age_kernel", "age_profiles", "mixing_matrix", "scale_up", "curve", "standard_candle", "supernova"]

@@ -14,6 +14,7 @@ import xarray as xr
 
 from bayeskit import files
 from bayeskit.errors import ModelError, mistake, require_choice, require_count, warn
+from bayeskit.language.density import units
 from bayeskit.results import archive, arviz_adapter, diagnostics, labelled, prediction, report, summary
 from bayeskit.results.diagnostics import Diagnosis
 from bayeskit.results.loo import Loo, cross_validate
@@ -64,9 +65,10 @@ class Fit:
 
     @cached_property
     def idata(self) -> Any:
-        """What the installed ArviZ takes. It has the pointwise log likelihood unless that passes 200 MB."""
+        """What the installed ArviZ takes. It has the pointwise log likelihood unless that is large."""
         groups, source = self._stored_groups(), self._source
-        if source is not None and 0 < source.unit_count() * self._count <= _IDATA_VALUES:
+        by_cell = source and any(not isinstance(key, str) and len(key) == 2 for key in units(source.graph))
+        if source and not by_cell and 0 < source.unit_count() * self._count <= _IDATA_VALUES:
             groups["log_likelihood"] = source.log_likelihood(self.posterior)
         return arviz_adapter.inference_data({name: group for name, group in groups.items() if group.data_vars})
 

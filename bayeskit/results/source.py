@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import TYPE_CHECKING, Any, Protocol
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -14,7 +14,7 @@ from bayeskit.language import density
 from bayeskit.language.dataset import Dataset, Values, label_array
 from bayeskit.language.evaluate import Evaluator
 from bayeskit.language.graph import Graph
-from bayeskit.language.nodes import Dim
+from bayeskit.language.nodes import Shape
 from bayeskit.results import labelled
 from bayeskit.results.diagnostics import Finding
 from bayeskit.tables import Data
@@ -38,6 +38,8 @@ class ModelLike(Protocol):
     def _tables(self, fit: Any) -> Mapping[str, pd.DataFrame]: ...
 
     def _findings(self, fit: Any) -> Sequence[Finding]: ...
+
+    def _optimised(self, data: Dataset | None) -> Graph: ...
 
     def _start(self, data: Dataset) -> Values: ...
 
@@ -63,7 +65,12 @@ class Source:
         return {name: value.reshape(-1, *value.shape[2:]) for name, value in arrays.items()}
 
     def unit_count(self) -> int:
-        return sum(self.data.size(key) if isinstance(key, Dim) else 1 for key in density.units(self.graph))
+        return sum(1 if isinstance(key, str) else self.data.count(key) for key in density.units(self.graph))
+
+    def _unit_labels(self, unit: Shape | str) -> list[str]:
+        if isinstance(unit, str):
+            return [unit]
+        return [f"{unit[0]} {', '.join(map(str, at))}" for at in product(*map(self.data.coordinate, unit))]
 
     def log_likelihood(self, posterior: xr.Dataset) -> xr.Dataset:
         """One variable: the log likelihood of each row, or of whatever else can be left out."""
@@ -72,13 +79,10 @@ class Source:
             self.draws(posterior), lead[0] * lead[1], lambda at, count: {"": density.unit_log_likelihood(at, count)}
         )[""]
         units, observed = list(density.units(self.graph)), self.graph.having("observed")
-        if len(units) == 1 and isinstance(units[0], Dim) and units[0].name:
-            axis, labels = labelled.Axes(self.graph)[units[0]], self.data.coordinate(units[0])
+        first = units[0]
+        if len(units) == 1 and not isinstance(first, str) and len(first) == 1 and first[0].name:
+            axis, labels = labelled.Axes(self.graph)[first[0]], self.data.coordinate(first[0])
         else:
-            parts = [
-                [f"{unit} {x}" for x in self.data.coordinate(unit)] if isinstance(unit, Dim) else [unit]
-                for unit in units
-            ]
-            axis, labels = "observation_", label_array(np.concatenate(parts))
+            axis, labels = "observation_", label_array(label for unit in units for label in self._unit_labels(unit))
         name = observed[0].name if len(observed) == 1 else labelled.unused("log_lik", [axis])
         return labelled.with_sample_axes({name: ([axis], values.reshape(*lead, -1))}, {axis: labels})

@@ -6,6 +6,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -41,3 +42,13 @@ def band(axes: Axes, x: Array, draws: Array, colour: str = MODEL, label: str | N
     low, middle, high = np.nanquantile(draws, [0.05, 0.5, 0.95], axis=0)
     axes.fill_between(x, low, high, color=colour, alpha=0.25, linewidth=0, zorder=3)
     axes.plot(x, middle, color=colour, label=label, zorder=3)
+
+
+def plain_log_ticks(axes: Axes) -> None:
+    """Ticks at 1, 2 and 5 on a logarithmic x axis, written out."""
+    low, high = axes.get_xlim()
+    axes.xaxis.set_major_locator(
+        ticker.LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5)) if high > 4 * low else ticker.MaxNLocator(5)
+    )
+    axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.7g}"))
+    axes.xaxis.set_minor_formatter(ticker.NullFormatter())

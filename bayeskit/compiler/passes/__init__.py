@@ -6,7 +6,7 @@ same object when it has nothing to do.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from bayeskit.compiler.passes.centring import non_centre
@@ -16,7 +16,10 @@ from bayeskit.compiler.passes.softplus import soften_bounds
 from bayeskit.language.dataset import Dataset
 from bayeskit.language.graph import Graph
 
-PASSES: dict[str, Callable[[Graph, Dataset | None], Graph]] = {
+Pass = Callable[[Graph, Dataset | None], Graph]
+
+#: Each pass by what a program's header says of it.
+PASSES: dict[str, Pass] = {
     "parameters near zero sampled through a softplus": soften_bounds,
     "effects with little data standardised": non_centre,
     "link functions fused into densities": fuse_links,
@@ -24,9 +27,12 @@ PASSES: dict[str, Callable[[Graph, Dataset | None], Graph]] = {
 }
 
 
-def optimise(graph: Graph, data: Dataset | None = None) -> Graph:
-    """The graph after every pass, with those that changed it listed."""
-    for description, rewrite in PASSES.items():
+def optimise(graph: Graph, data: Dataset | None = None, first: Mapping[str, Pass] | None = None) -> Graph:
+    """The graph after every pass, with those that changed it listed.
+
+    The passes in `first` are a model's own. They may summarise the rows, which EP cannot then split.
+    """
+    for description, rewrite in {**(first or {}), **PASSES}.items():
         changed = rewrite(graph, data)
         if changed is not graph:
             graph = replace(changed, passes=(*graph.passes, description))

@@ -103,6 +103,7 @@ def fit(
     pools.require_executor(executor)
     if not (isinstance(damping, Real) and 0 < damping <= 1):
         raise mistake(f"damping is the share of each update to take: above 0 and at most 1, not {damping!r}.")
+    problem = replace(problem, keep_rows=True)
     split = split_model(problem.graph, problem.data, by)
     layout = Layout(split.shared_graph(), split.data)
     if layout.size > _MOST_SHARED:

@@ -11,7 +11,7 @@ from bayeskit.compiler.notation import expression
 from bayeskit.errors import mistake, require_choice
 from bayeskit.language.dataset import Dataset, Values
 from bayeskit.language.evaluate import Evaluator
-from bayeskit.language.graph import IN_DENSITY, Graph, Variable
+from bayeskit.language.graph import Graph, Variable
 from bayeskit.language.nodes import ROWS, SIZE, VARIABLE, Array, Dim, Node, Shape, rewrite, variable
 from bayeskit.language.shapes import EVERYTHING
 
@@ -104,7 +104,7 @@ def _refuse(item: Variable, term: str, factor: Variable) -> Exception:
 def split_model(graph: Graph, data: Dataset, by: str | None) -> Split:
     """Summaries of the data, such as mean(x), become data themselves, so that every site sees the same ones."""
     whole, at = Split(graph, data, _choose_factor(graph, by)), Evaluator(graph, data)
-    used = set(graph.walk(part for item in graph.having(*IN_DENSITY) for part in (item.subject, *item.inputs())))
+    used = set(graph.walk(part for item in graph.in_density() for part in (item.subject, *item.inputs())))
     summaries: dict[Node, Variable] = {}
     values: Values = {}
     variables: list[Variable] = []
@@ -124,7 +124,7 @@ def split_model(graph: Graph, data: Dataset, by: str | None) -> Split:
     for item in graph.variables:
         if item.role == "generated" or (item.role == "defined" and item.node not in used):
             continue
-        if item.role in IN_DENSITY:
+        if item.family is not None or item.role == "term":
             tied = item.family is not None and whole.is_local(
                 item.shape if item.ordered else item.shape[len(item.batch) :]
             )

@@ -1,0 +1,1 @@
+"""Aggregated relational data: answers to "How many X do you know?"."""

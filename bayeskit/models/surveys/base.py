@@ -1,0 +1,121 @@
+"""What the three survey models share: degrees, overdispersion and the answers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayeskit.compiler.passes import Pass
+from bayeskit.errors import require_count
+from bayeskit.language import functions as fn
+from bayeskit.language.dataset import Dataset, Values
+from bayeskit.language.distributions.continuous import Beta, HalfNormal, LogNormal, Normal
+from bayeskit.language.expressions import Expr, Factor
+from bayeskit.language.family import Distribution
+from bayeskit.language.nodes import Dim
+from bayeskit.models.library import LibraryModel, replaced_priors
+from bayeskit.models.surveys import questionnaire
+from bayeskit.models.surveys.likelihood import answer_family
+from bayeskit.models.surveys.results import SurveyFit
+from bayeskit.models.surveys.totals import from_totals
+from bayeskit.tables import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+DOC = "An answer is negative binomial, with mean degree * rate and variance omega times the mean."
+
+
+class Survey(LibraryModel):
+    _fit_type = SurveyFit
+
+    def _begin(self, priors: Mapping[str, Distribution] | None) -> Dim:
+        """Check the shared options, and give the axis of the questions."""
+        if self._options["top_code"] is not None:
+            require_count("top_code", self._options["top_code"])
+        self._given = {} if priors is None else priors
+        return self.dim("question", self._options["questions"])
+
+    def _unknown(self, name: str, default: Distribution, doc: str, **declared: Any) -> Expr:
+        """A parameter whose prior the user may have replaced."""
+        prior = self._given.get(name, default) if isinstance(self._given, Mapping) else default
+        if default.family.support.lower == 0 and prior.family.support.lower is None and not prior.family.support.rank:
+            declared |= {"lower": 0, "upper": default.family.support.upper}
+        return self.param(name, prior, doc=doc, **declared)
+
+    def _plain_degrees(self) -> tuple[Expr, Expr]:
+        mean = self._unknown("log_degree_mean", Normal(5.5, 1), "mean of log degree")
+        return mean, self._unknown("log_degree_sd", HalfNormal(1), "sd of log degree")
+
+    def _finish(self, rate: Expr, classes: Factor | None, log_mean: Expr, log_sd: Expr) -> None:
+        """Declare the degrees and the answers, given the rate of each question for each class of respondent."""
+        question, top = self.dim("question", self._options["questions"]), self._options["top_code"]
+        rate = self.define("rate", rate, report=False, doc="the chance that an acquaintance is in each group")
+        inverse = self._unknown(
+            "inverse_omega", Beta(4.5, 0.5), "one over the overdispersion", shape=question, start=0.5
+        )
+        omega = self.define("omega", 1 / inverse, doc="variance over mean")
+        degree = self.param("degree", LogNormal(log_mean, log_sd), shape=self.rows, doc="how many people each knows")
+        self.data("weight", lower=0)
+        answered = self.data(
+            "answered", shape=(self.rows, question), lower=0, upper=1, doc="0 where no answer was given"
+        )
+        expected = fn.outer(degree, rate) if classes is None else degree * rate[classes]
+        self.observe("answers", answer_family(top)(expected, omega, answered), doc="how many in each group each knows")
+        replaced_priors(self._given, [item.name for item in self._graph.having("parameter") if item.name != "degree"])
+        del self._given
+
+    def _passes(self) -> Mapping[str, Pass]:
+        return {"the likelihood restated in totals": partial(from_totals, self._options["top_code"])}
+
+    def _egos(self, table: Table) -> Values:
+        """The columns that describe respondents and their classes."""
+        return {}
+
+    def _prepare(self, table: Table, fitting: bool, drop_missing: bool) -> Table:
+        if "answered" in table.columns and table.columns["answered"].ndim == 2:  # as `simulate` gives it
+            return table
+        if drop_missing:
+            named = [self._options["weights"]] if self._options["weights"] else []
+            age, gender = self._ego_columns(table) if "age" in self._options else (None, None)
+            table = table.without_gaps([*named, *filter(None, [age])], filter(None, [gender]))
+        columns = questionnaire.answers(table, self._options, fitting) | self._egos(table)
+        return table.only(columns | self._options["constants"])
+
+    def _ego_columns(self, table: Table) -> tuple[str, str]:
+        find, options = partial(questionnaire.column_for, table), self._options
+        return find(options["age"], "age"), find(options["gender"], "gender", "sex")
+
+    def _ages_and_genders(self, table: Table) -> Values:
+        age, gender = self._ego_columns(table)
+        return {"age": questionnaire.ages(table, age), "male": questionnaire.genders(table, gender)}
+
+    def _start(self, data: Dataset) -> Values:
+        """Degrees by Killworth's estimate, pulled towards their mean."""
+        known = np.asarray(self._options["prevalence"], dtype=float)
+        answered = data.values["answered"] * ~np.isnan(known)
+        counts, reach = (data.values["answers"] * answered).sum(axis=1), answered @ np.nan_to_num(known)
+        typical = (counts.sum() + 1) / (reach.sum() + 1 / 250)
+        degree = (counts + 3) / (reach + 3 / typical)
+        return {"degree": degree, "log_degree_mean": np.log(degree).mean(), "log_degree_sd": np.log(degree).std() + 0.1}
+
+    def _tables(self, fit: Any) -> Mapping[str, pd.DataFrame]:
+        tables = {
+            "Mean degree": fit.mean_degree(),
+            "Questions": fit.questions(),
+            "Each known group, hidden in turn": fit.hide_one(),
+        }
+        if "age" in self._options:
+            tables["Mixing by gender: each row's share of acquaintances"] = fit.gender_mixing()
+        return tables | ({"Hidden groups": fit.sizes()} if "size" in fit.posterior else {})
+
+    def _figures(self, fit: Any) -> Mapping[str, Callable[..., Figure]]:
+        from bayeskit.models.surveys import plots
+
+        own = {"mixing": ["mixing"], "bandwidth": ["kernels", "bandwidths"], "size": ["sizes"]}
+        names = ["degrees", *(name for key, names in own.items() if key in fit.posterior for name in names)]
+        return {name: partial(getattr(plots, name), fit) for name in (*names, "overdispersion", "hide_one")}

@@ -1,0 +1,45 @@
+"""The distribution of one answer: negative binomial, perhaps top-coded, perhaps not given."""
+
+from __future__ import annotations
+
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from scipy.special import betainc, betaln
+
+from bayeskit import extend
+from bayeskit.language.custom import Function
+from bayeskit.language.family import Family
+from bayeskit.language.nodes import Array
+from bayeskit.models.library import stan_template
+
+
+def _top_coded(top: int, alpha: Array, omega: Array) -> Array:
+    return np.log(np.maximum(betainc(top, alpha, 1 - 1 / omega), 1e-300))
+
+
+def log_probability(top: int | None, y: Array, expected: Array, omega: Array, answered: Array) -> Array:
+    y, alpha, omega = np.broadcast_arrays(y, expected / (omega - 1), omega)
+    result, some = -alpha * np.log(omega), y > 0
+    result[some] += y[some] * np.log1p(-1 / omega[some]) - betaln(alpha[some], y[some]) - np.log(y[some])
+    if top:
+        result[y >= top] = _top_coded(top, alpha[y >= top], omega[y >= top])
+    return result * answered
+
+
+@cache
+def answer_family(top: int | None) -> Family:
+    def draw(rng: np.random.Generator, expected: Array, omega: Array, answered: Array) -> Array:
+        rate = np.minimum(rng.gamma(expected / (omega - 1), omega - 1), 1e15)
+        return np.minimum(rng.poisson(rate), top or np.inf) * answered
+
+    twins: dict[str, Any] = {"lpmf": partial(log_probability, top), "rng": draw}
+    return extend.distribution("answer", stan_template("answers"), variables={"top": top}, lower=0, numpy=twins)
+
+
+@cache
+def top_coded_function(top: int) -> Function:
+    return extend.function(
+        "top_coded", stan_template("answers"), variables={"top": top}, numpy=partial(_top_coded, top)
+    )

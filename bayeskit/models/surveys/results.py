@@ -1,0 +1,167 @@
+"""What a survey researcher wants from a fit."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeskit.errors import ModelError, mistake
+from bayeskit.language.dataset import Values
+from bayeskit.language.evaluate import Evaluator
+from bayeskit.language.nodes import Array
+from bayeskit.models.surveys.hiding import Fitted
+from bayeskit.models.surveys.questionnaire import GENDERS, OLDEST
+from bayeskit.models.surveys.splines import bandwidth_at
+from bayeskit.results.fit import Fit
+
+_AGE_BANDS = {"under 25": (0, 25), "25-64": (25, 65), "65+": (65, np.inf)}
+_Z_90 = 1.6449
+
+
+def _intervals(draws: Array, index: Any) -> pd.DataFrame:
+    """The mean and central 90% interval of each column of draws."""
+    low, high = np.quantile(draws, [0.05, 0.95], axis=0)
+    return pd.DataFrame({"mean": draws.mean(axis=0), "5%": low, "95%": high}, index)
+
+
+class SurveyFit(Fit):
+    """A fit of `scale_up`, `mixing_matrix` or `age_kernel`. Intervals are central 90% ones."""
+
+    @property
+    def _values(self) -> Values:
+        return self._needing_model("This").data.values
+
+    def _flat(self, name: str) -> Array:
+        if name not in self.posterior:
+            raise ModelError(f"This model has no {name!r}.")
+        values: Array = self.posterior[name].values
+        return values.reshape(-1, *values.shape[2:])
+
+    @property
+    def _known(self) -> Array:
+        return ~np.isnan(self.model._options["prevalence"])
+
+    def _killworth(self, questions: Array) -> Array:
+        """Each degree as the count in these known groups, over their share of the population."""
+        share = self._values["answered"][:, questions] @ self.model._options["prevalence"][questions]
+        return self._values["answers"][:, questions].sum(axis=1) / np.where(share > 0, share, np.nan)
+
+    def _killworth_share(self, k: int, known: Array) -> float:
+        degree = self._killworth(known)
+        weight = self._values["weight"] * self._values["answered"][:, k] * ~np.isnan(degree)
+        reach = weight @ np.nan_to_num(degree)
+        return float(weight @ self._values["answers"][:, k] / reach) if reach else np.nan
+
+    @property
+    def _is_scale_up(self) -> bool:
+        return "population" in self._values
+
+    def degrees(self) -> pd.DataFrame:
+        """Each respondent's degree; for `scale_up`, with Killworth's estimate beside it."""
+        table = _intervals(self._flat("degree"), self.posterior["degree"].get_index("row"))
+        return table.assign(killworth=self._killworth(self._known)) if self._is_scale_up else table
+
+    def _subgroups(self) -> dict[str, Array]:
+        groups = {"all": np.ones(len(self._values["weight"]), dtype=bool)}
+        for g, gender in enumerate(GENDERS if "age" in self._values else ()):
+            for band, (low, high) in _AGE_BANDS.items():
+                groups[f"{gender} {band}"] = (
+                    (self._values["male"] == g) & (self._values["age"] >= low) & (self._values["age"] < high)
+                )
+        return {name: rows for name, rows in groups.items() if rows.any()}
+
+    def mean_degree(self) -> pd.DataFrame:
+        """The respondents' weighted mean degree: of all, and by gender and age if the model knows them."""
+        groups = self._subgroups()
+        weights = np.array(list(groups.values())) * self._values["weight"]
+        table = _intervals(self._flat("degree") @ weights.T / weights.sum(axis=1), list(groups))
+        return table.assign(respondents=[int(rows.sum()) for rows in groups.values()])
+
+    def questions(self) -> pd.DataFrame:
+        """For each question: its overdispersion omega, the weighted mean answer, and how many are missing or top-coded."""
+        answers, weights = self._values["answers"], self._values["answered"] * self._values["weight"][:, None]
+        table = _intervals(self._flat("omega"), self.model._options["questions"]).rename(columns={"mean": "omega"})
+        table["mean answer"] = (answers * weights).sum(axis=0) / np.where(
+            weights.any(axis=0), weights.sum(axis=0), np.nan
+        )
+        top = (answers >= (self.model._options["top_code"] or np.inf)).sum(axis=0)
+        return table.assign(**{"missing": (weights == 0).sum(axis=0), "top-coded": top})
+
+    def sizes(self) -> pd.DataFrame:
+        """The hidden groups' sizes, with Killworth's estimate beside them. Both use any survey weights.
+
+        Each draw of `size` is multiplied by the ratio of the weighted to the unweighted share of ties.
+        """
+        hidden, degree, draws = np.flatnonzero(~self._known), self._flat("degree"), self._flat("size")
+        answers, answered = (self._values[name][:, hidden] for name in ("answers", "answered"))
+
+        def share(weight: Array) -> Array:
+            return (weight @ answers + 1e-9) / (degree @ (weight[:, None] * answered) + 1e-9)
+
+        weight = self._values["weight"] / self._values["weight"].mean()
+        table = _intervals(
+            draws * share(weight) / share(np.ones_like(weight)), self.posterior["size"].get_index("group")
+        )
+        return table.assign(
+            killworth=[self._values["population"] * self._killworth_share(k, self._known) for k in hidden]
+        )
+
+    def hide_one(self) -> pd.DataFrame:
+        """Each known group's size as estimated with it hidden, over its true size. 1 is perfect."""
+        return self._hidden_in_turn.copy()
+
+    @cached_property
+    def _hidden_in_turn(self) -> pd.DataFrame:
+        source, known = self._needing_model("This"), np.flatnonzero(self._known)
+        if len(known) < 2:
+            return pd.DataFrame(columns=["ratio", "5%", "95%"], dtype=float)
+        at = Evaluator(source.graph, source.data).given(source.draws(self._thinned(100)))
+        rate, log_mean, log_sd = (
+            at(part).mean(axis=0) for part in (source.graph["rate"].node, *source.graph["degree"].args)
+        )
+        answers = self._values["answers"]
+        rate = rate[self._values["ego_class"]] if rate.ndim == 2 else np.broadcast_to(rate, answers.shape)
+        top, omega = self.model._options["top_code"], self._flat("omega").mean(axis=0)
+        ratio, error = (
+            Fitted(answers, self._values["answered"], rate, omega, log_mean, float(log_sd), top).ratios(known).T
+        )
+        bounds = {"ratio": ratio, "5%": ratio - _Z_90 * error, "95%": ratio + _Z_90 * error}
+        table = np.exp(pd.DataFrame(bounds, [self.model._options["questions"][k] for k in known]))
+        if self._is_scale_up:
+            shares = [self._killworth_share(k, np.setdiff1d(known, k)) for k in known]
+            table["killworth"] = shares / self.model._options["prevalence"][known]
+        return table
+
+    def gender_mixing(self) -> pd.DataFrame:
+        """The share of each gender (columns) among the acquaintances of each gender (rows)."""
+        if "mixing" in self.posterior:  # classes count by their respondents' weights
+            mixing = self._flat("mixing").mean(axis=0)
+            weights = np.bincount(self._values["ego_class"], self._values["weight"], len(mixing)).reshape(2, -1) + 1e-12
+            shares = np.einsum(
+                "ec,ecga->eg", weights / weights.sum(axis=1, keepdims=True), mixing.reshape(*weights.shape, 2, -1)
+            )
+        else:
+            shares = self._flat("gender_mixing").mean(axis=0)
+        return pd.DataFrame(shares, pd.Index(GENDERS, name="ego"), pd.Index(GENDERS, name="alter"))
+
+    def bandwidth(self, age: Any) -> xr.DataArray:
+        """Draws of the sd of acquaintances' ages, for egos of one or more ages and each pair of genders."""
+        self._flat("bandwidth")
+        ages = np.atleast_1d(np.asarray(age, dtype=float))
+        if not ((ages >= 0) & (ages <= OLDEST)).all():
+            raise mistake(f"An age is from 0 to {OLDEST} years, not {age!r}.")
+        return bandwidth_at(self.posterior, ages, self.model._options["constants"]["knots"])
+
+    def kernel(self, age: float) -> xr.DataArray:
+        """Draws of the density of acquaintances over gender and age, for an ego of this age and each gender."""
+        width, years = (
+            self.bandwidth(age).isel(age=0, drop=True),
+            xr.DataArray(np.arange(101), {"alter_age": np.arange(101)}),
+        )
+        return (
+            self.posterior["gender_mixing"] / (width * np.sqrt(2 * np.pi)) * np.exp(-0.5 * ((years - age) / width) ** 2)
+        )
