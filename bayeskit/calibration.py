@@ -104,7 +104,6 @@ def calibrate(
     if not isinstance(model, Model) or not model._graph.having("observed"):
         raise mistake("Calibration needs a Model with at least one outcome to simulate.")
     require_count("simulations", simulations, 10)
-    inference.require_options(method, options)
     simulator = simulator or model
     if missing := [item.name for item in model._graph.having("observed") if item.name not in simulator._graph.by_name]:
         raise mistake(f"The simulator does not give the outcome {missing[0]!r}.")

@@ -20,12 +20,14 @@ from bayeskit.exchange.export import export
 from bayeskit.inference.problem import Problem, resolve_seed
 from bayeskit.language import serialise, simulate
 from bayeskit.language.binding import bind
+from bayeskit.language.custom import Twin
 from bayeskit.language.dataset import Dataset, Values
 from bayeskit.language.declare import Builder, ShapeLike, as_shape, new_dim
 from bayeskit.language.expressions import Expr, Factor, Operand
 from bayeskit.language.family import Distribution
 from bayeskit.language.graph import Graph, Variable
 from bayeskit.language.nodes import ROWS, Dim
+from bayeskit.language.stan_source import StanFunction
 from bayeskit.results.diagnostics import Finding
 from bayeskit.results.fit import Fit
 from bayeskit.results.source import Source
@@ -136,12 +138,12 @@ class Model:
     def stan_code(self, data: Data | None = None, *, passes: bool = True) -> str:
         """The Stan program. It holds no data; given some, the passes choose its form to suit them."""
         dataset = None if data is None else self._bind(data)
-        return compile_graph(self._optimised(dataset) if passes else self._graph).code
+        return compile_graph(self._optimised(dataset) if passes or self._no_stan else self._graph).code
 
     def fit(
         self,
         data: Data | None = None,
-        method: str = "nuts",
+        method: str | None = None,
         engine: str | None = None,
         chains: int = 4,
         draws: int = 1000,
@@ -154,9 +156,9 @@ class Model:
     ) -> Fit:
         """Fit the model to a file, a DataFrame or a mapping of arrays, and warn if the result is doubtful.
 
-        `engine` is "embedded" (the default) or "cmdstan". `missing="drop"` leaves out incomplete
-        rows and reports them. `progress` forces the bar on or off. Further options go to the
-        method; for NUTS they are `warmup` (500), `target_accept` and `max_depth` (10).
+        `method` is "nuts" unless the model has its own. `engine` is "embedded" (the default) or "cmdstan".
+        `missing="drop"` leaves out incomplete rows and reports them. `progress` forces the bar on or off.
+        Further options go to the method; for NUTS they are `warmup` (500), `target_accept` and `max_depth` (10).
         """
         require_choice("missing", missing, ("error", "drop"))
         dataset = self._bind({} if data is None else data, drop_missing=missing == "drop")
@@ -180,8 +182,8 @@ class Model:
     def export(self, folder: str | os.PathLike[str], data: Data | None = None) -> Path:
         """Write model.stan, data.json, starting values and a page of notes, for someone who has only Stan."""
         dataset = None if data is None else self._bind(data)
-        hints = self._start(dataset) if dataset else {}
-        export(self._graph, self._optimised(dataset), Path(folder), dataset, hints, self._target_accept)
+        optimised, hints = self._optimised(dataset), self._start(dataset) if dataset else {}
+        export(self._graph, optimised, Path(folder), dataset, hints, self._target_accept)
         return Path(folder)
 
     def __repr__(self) -> str:
@@ -207,13 +209,16 @@ class Model:
     @classmethod
     def _restore(cls, state: dict[str, Any]) -> Model:
         model = cls.__new__(cls)
-        model._builder, model._options = Builder(serialise.from_json(state["graph"], StanTwin)), state["options"]
+        model._options = state["options"]
+        model._builder = Builder(serialise.from_json(state["graph"], model._twin))
         return model
 
     def __reduce__(self) -> tuple[Any, ...]:
         return KINDS[self._kind]._restore, (self._state(),)
 
     def _optimised(self, data: Dataset | None) -> Graph:
+        if self._no_stan:
+            raise mistake(f"The model {self.name!r} has no Stan program. {self._no_stan}")
         return optimise(self._graph, data, self._passes())
 
     def _snapshot(self) -> Model:
@@ -253,6 +258,17 @@ class Model:
     def _prepare(self, table: Table, fitting: bool, drop_missing: bool) -> Table:
         """The table as published, turned into the columns that the model declares."""
         return table
+
+    #: Why the model has no Stan program, if it has none.
+    _no_stan = ""
+
+    def _methods(self, data: Dataset) -> Mapping[str, Callable[..., Fit]]:
+        """The ways to fit the model, the default first."""
+        return {name: inference.general(name) for name in inference.METHODS}
+
+    def _twin(self, source: StanFunction) -> Twin:
+        """For a saved model: one of its Stan functions in Python."""
+        return StanTwin(source)
 
     def _passes(self) -> Mapping[str, Pass]:
         """The model's own passes, by description."""

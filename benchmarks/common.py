@@ -28,7 +28,8 @@ def cpu_seconds() -> float:
 
 
 def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """Linux's high-water mark. Unlike ru_maxrss, a new process does not inherit it."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
 @dataclass(frozen=True)
@@ -47,3 +48,10 @@ def timed(call: Callable[[], Any]) -> Timed:
 def show(title: str, rows: list[dict[str, Any]]) -> None:
     table = pd.DataFrame(rows).to_string(index=False, float_format=lambda x: f"{x:.4g}" if x < 1e4 else f"{x:.0f}")
     print(f"\n{title}\n{table}", flush=True)
+
+
+def run_sections(*sections: Callable[[], None]) -> None:
+    """Those named on the command line, or else all."""
+    for section in sections:
+        if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            section()

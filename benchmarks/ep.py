@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import threading
 import time
 import warnings
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import psutil
-from common import reference, show, timed
+from common import reference, run_sections, show, timed
 
 import bayeskit as bk
 from bayeskit import engines
@@ -172,6 +171,4 @@ def galactic() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bk.BayeskitWarning)  # the tables list them
-    for section in (accuracy, speed, modes, galactic):
-        if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            section()
+    run_sections(accuracy, speed, modes, galactic)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import multiprocessing
-import sys
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import peak_megabytes, reference, show, timed
+from common import peak_megabytes, reference, run_sections, show, timed
 from scipy.special import ndtr
 
 import bayeskit as bk
@@ -135,7 +134,7 @@ def real() -> None:
     model = bk.models.scale_up(
         known, ["sex.workers", "msm", "idu", "clients"], 10_718_378, top_code=95, weights="indweight"
     )
-    fit = model.fit(reference("ard/networkreporting_example_survey.csv"), seed=1)
+    fit = model.fit(reference("ard/networkreporting_example_survey.csv"), seed=1, draws=2000)
     print(fit.diagnose(), fit.mean_degree(), fit.sizes().round(), fit.hide_one().round(2), sep="\n\n")
     print("Killworth's mean degree:", np.average(fit.degrees()["killworth"], weights=fit._values["weight"]))
     print("Median absolute log error:", np.log(fit.hide_one()[["ratio", "killworth"]]).abs().median().to_dict())
@@ -143,6 +142,4 @@ def real() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bk.BayeskitWarning)
-    for section in (real, simulated, growth):
-        if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            section()
+    run_sections(real, simulated, growth)

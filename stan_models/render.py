@@ -27,6 +27,10 @@ def programs() -> dict[str, str]:
     models["scale_up"] = library.scale_up({"teachers": 5e4, "priests": 1e3}, ["homeless"], 1e7, top_code=95)
     models["mixing_matrix"] = library.mixing_matrix(profiles)
     models |= {f"age_kernel_{width}": library.age_kernel(profiles, width) for width in ("constant", "spline")}
+    models["population_binned"] = library.population(1000, bk.Gamma(1.3, 2e-5), bins=range(20_000, 200_001, 20_000))
+    models["spacing_density"] = spaced = bk.Model("The spacing density, here with a gamma base")
+    base = bk.Gamma(spaced.param("shape", bk.LogNormal(0, 1)), spaced.param("rate", bk.LogNormal(0, 1)))
+    spaced.observe("y", library.spacing(base, spaced.param("alpha", bk.Uniform(0, 1))))
     return {f"{name}.stan": model.stan_code() for name, model in models.items()}
 
 

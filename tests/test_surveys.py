@@ -13,7 +13,7 @@ from bayeskit.inference.starts import starting_points
 from bayeskit.language import density
 from bayeskit.language.evaluate import Evaluator
 from bayeskit.language.layout import Layout
-from bayeskit.models.surveys import kernel, likelihood
+from bayeskit.models.surveys import kernel, likelihood, simulated
 
 KNOWN = {f"g{k}": size for k, size in enumerate((2e3, 4e3, 8e3, 3e3, 6e3, 1e4))}
 
@@ -150,10 +150,12 @@ def test_the_kernel_recovers_its_truth_and_reports(survey, tmp_path):
         (fit.bandwidth(ages), truth["bandwidth"](ages)),
     ):
         assert (abs(draws.mean(("chain", "draw")) - value) < 3.5 * draws.std(("chain", "draw"))).all()
-    degrees = fit.degrees()
-    assert np.mean((degrees["5%"] < truth["degree"]) & (truth["degree"] < degrees["95%"])) == pytest.approx(
-        0.9, abs=0.06
-    )
+    # All degrees share one error of scale, so the mean and the deviations from it are checked apart.
+    errors = np.log(fit.posterior["degree"].values.reshape(400, -1) / truth["degree"])
+    shared = errors.mean(axis=1, keepdims=True)
+    assert abs(shared.mean()) < 3.5 * shared.std()
+    assert stats.kstest((errors < shared).mean(axis=0), "uniform").pvalue > 1e-3
+    assert fit.degrees()["mean"].corr(pd.Series(truth["degree"])) > 0.8
     np.testing.assert_allclose(fit.kernel(50).sum(("alter_gender", "alter_age")).median(), 1, atol=0.02)
     back = bk.load(fit.save(tmp_path / "fit.nc"))
     page = back.report(tmp_path / "report.html").read_text()
@@ -208,7 +210,7 @@ def test_unknown_groups_spellings_and_heaps(survey):
 
 def test_profiles_from_counts_and_the_warning_on_adult_groups():
     population = {"age": ["Total", 10, 30, "50+"], "female": [0, 100, 100, 50], "male": [0, 100, 100, 100]}
-    groups = {"group": "a a b".split(), "sex": "F F M".split(), "age": [30, 50, 10], "count": [10, 5, 20]}
+    groups = {"group": ["a", "a", "b"], "sex": ["F", "F", "M"], "age": [30, 50, 10], "count": [10, 5, 20]}
     profiles = bk.models.age_profiles(groups, population)
     assert profiles.table.values.tolist() == [["a", "female", 40, 10, 0.2, 15], ["b", "male", 10, 0, 0.2, 20]]
     with pytest.warns(bk.BayeskitWarning, match="No member of 'a' is under 14.*inflate degrees"):
@@ -222,7 +224,7 @@ def test_real_names_give_the_published_profiles(reference):
         ["year", "rank", "male", "male %", "female", "female %"], axis=1
     )
     population = bk.read_table(reference / "ard" / "pop_age_2013.csv")
-    published = bk.datasets.survey.__globals__["_NAMES"]
+    published = simulated._NAMES
     tables = []
     for i, name in enumerate(published):
         gender = ("female", "male")[i // 6]
@@ -236,5 +238,4 @@ def test_real_names_give_the_published_profiles(reference):
         )
     whole = pd.concat([population, pd.DataFrame({"Numbers": ["101"], "Male": 1e4, "Female": 1e4})])
     table = bk.models.age_profiles(pd.concat(tables), whole).table.set_index("group")
-    print(table[["mean", "sd"]] - pd.DataFrame(published, ["mean", "sd"]).T)
     np.testing.assert_allclose(table[["mean", "sd"]], list(published.values()), atol=0.06)

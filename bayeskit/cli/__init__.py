@@ -39,7 +39,7 @@ def _parser() -> argparse.ArgumentParser:
     fit = command(commands.fit, takes_model=True)
     fit.add_argument("-o", "--output", metavar="FILE", help="save the fit here, such as fit.nc")
     fit.add_argument("--report", metavar="FILE", help="write the HTML report here")
-    fit.add_argument("--method", choices=METHODS)
+    fit.add_argument("--method", help=f"{', '.join(METHODS)}, or one of the model's own")
     fit.add_argument("--engine", choices=ENGINES)
     for name in ("chains", "draws", "seed"):
         fit.add_argument(f"--{name}", type=int, metavar="N")

@@ -130,8 +130,9 @@ def _report(emitter: Emitter, item: Variable, block: Block) -> None:
     if item.role == "generated":
         note = _note(emitter, item, "drawn after the fit")
         block.lines.append(Line(name, note, type=emitter.inputs.declared(item), output=item.reported))
-        if not Statements(emitter, item, block).draw(name):
+        if not (statements := Statements(emitter, item, block)).can_draw():
             raise mistake(f"To generate {item.name!r}, define {item.law.stan}_rng.")
+        statements.draw(name)
     elif emitter.graph.is_data(item.node):
         value = emitter.real(item.node, block).text
         block.lines.append(Line(name, item.doc, type=emitter.inputs.type(item.shape), value=value, output=True))
@@ -155,7 +156,7 @@ def _predict(emitter: Emitter, block: Block) -> None:
                 item is group[0] and not summed,
                 by_cell=not isinstance(key, str) and len(key) == 2,
             )
-            if item.law.draw is not None:
+            if statements.can_draw():
                 name = emitter.names.take(f"{emitter.own[item.name].rstrip('_')}_rep")
                 block.lines.append(Line(name, "replicated data", type=emitter.inputs.declared(item), output=True))
                 statements.draw(name)

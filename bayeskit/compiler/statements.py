@@ -124,11 +124,13 @@ class Statements:
         source = self.family.source or _builtin_pointwise()
         return next((self.emitter.use(found) for found in source.named(name)), None)
 
-    def draw(self, target: str) -> bool:
-        """Fill `target` with draws. False if the family has no way to."""
+    def can_draw(self) -> bool:
+        source = self.family.source
+        return self.family.draw is not None and (source is None or bool(source.named(f"{self.family.stan}_rng")))
+
+    def draw(self, target: str) -> None:
+        """Fill `target` with draws."""
         function = self._companion("rng")
-        if function is None:
-            return False
         ranges, at, texts = self._element()
         leading = [self.emitter.inputs.size(self.item.shape[0])] if str(self.family.stan).startswith("lkj") else []
         value = f"{function}({', '.join(filter(None, [*leading, self._listed(texts)]))})"
@@ -138,7 +140,6 @@ class Statements:
             outside = [f"{target}{at} {sign} {cut}" for sign, cut in (("<", low), (">", high)) if cut]
             body.append(Line(f"while ({' || '.join(outside)})", body=(body[0],)))
         self.block.lines += loops(ranges, *body)
-        return True
 
     def log_likelihood(self, target: str, offset: str, first: bool, by_cell: bool) -> None:
         """Add each point's log density to `target`, from position `offset` + 1 on."""
@@ -158,7 +159,9 @@ class Statements:
             term += f" - {self._kept(listed, at)}"
         elif self.family in FOLDED:
             term += " + log(2)"
-        place = f"({ranges[0][0]} - 1) * {ranges[1][1]} + {ranges[1][0]}" if by_cell else ranges[0][0] if ranges else 1
+        place = (
+            f"({ranges[0][0]} - 1) * {ranges[1][1]} + {ranges[1][0]}" if by_cell else ranges[0][0] if ranges else "1"
+        )
         self.block.lines += loops(ranges, Line(f"{target}[{shift}{place}] {sign} {term}"))
 
     def _kept(self, listed: str, at: str) -> str:

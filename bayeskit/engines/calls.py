@@ -15,6 +15,9 @@ from bayeskit.language.nodes import Array
 from bayeskit.language.stan_source import StanFunction
 from bayeskit.resources import template
 
+#: stanli unrolls a program's loops, in memory that grows faster than their length.
+_CALLS_AT_ONCE = 2000
+
 
 class StanTwin:
     """A twin that runs the Stan code itself, on the embedded engine."""
@@ -55,6 +58,10 @@ class StanTwin:
     def _in_program(
         self, count: int, args: list[Array], shape: tuple[int, ...], rng: np.random.Generator | None
     ) -> Array:
+        if count > _CALLS_AT_ONCE:
+            cuts = [slice(start, min(start + _CALLS_AT_ONCE, count)) for start in range(0, count, _CALLS_AT_ONCE)]
+            parts = [(cut.stop - cut.start, [arg[cut] if len(arg) > 1 else arg for arg in args]) for cut in cuts]
+            return np.concatenate([self._in_program(*part, shape, rng) for part in parts])
         code = self._code(tuple(len(arg) > 1 for arg in args), shapes=[arg.shape[1:] for arg in args], result=shape)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about the interpreter's speed

@@ -14,13 +14,22 @@ MEASURES = ("ess_bulk", "ess_tail", "r_hat")
 _COLUMNS_AT_ONCE = 32
 
 
+def _summarise(draws: Array) -> Array:
+    summary = stanli.Fit([f"x{i}" for i in range(draws.shape[2])], draws, None, 0, 0).summary()
+    return np.column_stack([getattr(summary, name) for name in MEASURES])
+
+
 def convergence(draws: Array) -> Array:
     """One row of `MEASURES` for each column of (chain, draw, column); NaN for a constant one."""
 
     def measure(start: int) -> Array:
         part = draws[:, :, start : start + _COLUMNS_AT_ONCE]
-        summary = stanli.Fit([f"x{i}" for i in range(part.shape[2])], part, None, 0, 0).summary()
-        return np.column_stack([getattr(summary, name) for name in MEASURES])
+        result = _summarise(part)
+        if (tied := np.isnan(result[:, 2])).any():  # as for some discrete draws, so break ties at random
+            part = part[:, :, tied]
+            noise = np.random.default_rng(0).standard_normal(part.shape)
+            result[tied] = _summarise(part + 1e-9 * part.std(axis=(0, 1)) * noise)
+        return result
 
     if draws.shape[1] < 4 or not draws.shape[2]:
         return np.full((draws.shape[2], len(MEASURES)), np.nan)

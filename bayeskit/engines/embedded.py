@@ -16,7 +16,6 @@ from bayeskit.errors import EngineError, warn
 from bayeskit.language.dataset import Values
 from bayeskit.language.nodes import Array
 
-
 #: stanc, which stanli embeds, keeps global state, and a Dask worker has several threads.
 _ONE_AT_A_TIME = threading.Lock()
 _LOADING_THREAD = threading.current_thread()

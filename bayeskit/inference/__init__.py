@@ -15,19 +15,26 @@ from bayeskit.results.fit import Fit
 METHODS = ("nuts", "ep")
 
 
-def _fit_function(method: str) -> Callable[..., Fit]:
-    require_choice("method", method, METHODS)
-    fit: Callable[..., Fit] = importlib.import_module(f"{__name__}.{method}").fit
+def general(method: str) -> Callable[..., Fit]:
+    """A method that serves any model, imported when it is first used."""
+
+    def fit(problem: Problem, **options: Any) -> Fit:
+        return _checked(method, importlib.import_module(f"{__name__}.{method}").fit, problem, options)
+
     return fit
 
 
-def require_options(method: str, options: dict[str, Any]) -> None:
-    valid = list(inspect.signature(_fit_function(method)).parameters)[1:]
+def _checked(method: str, fit: Callable[..., Fit], problem: Problem, options: dict[str, Any]) -> Fit:
+    valid = inspect.signature(fit).parameters
     for name in options:
-        if name not in valid:
-            raise mistake(f"The method {method!r} has no option {name!r}. {choices(name, valid)}")
+        if name not in valid and "options" not in valid:
+            raise mistake(f"The method {method!r} has no option {name!r}. {choices(name, list(valid)[1:])}")
+    return fit(problem, **options)
 
 
-def run(method: str, problem: Problem, options: dict[str, Any]) -> Fit:
-    require_options(method, options)
-    return _fit_function(method)(problem, **options)
+def run(method: str | None, problem: Problem, options: dict[str, Any]) -> Fit:
+    """Fit by the named method, or by the model's first."""
+    methods = problem.source.model._methods(problem.source.data)
+    method = next(iter(methods)) if method is None else method
+    require_choice("method", method, methods)
+    return _checked(method, methods[method], problem, options)

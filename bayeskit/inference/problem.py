@@ -86,9 +86,9 @@ class Problem:
         """An independent random stream for each purpose."""
         return np.random.default_rng([self.seed, *purpose])
 
-    def reported(self, sampled: Values, graph: Graph) -> Values:
+    def reported(self, sampled: Values) -> Values:
         """All that the user's model reports, from (chain, draw) arrays of `graph`'s parameters."""
-        lead = next(iter(sampled.values())).shape[:2]
+        graph, lead = self.graph, next(iter(sampled.values())).shape[:2]
         flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in sampled.items()}
         names = [item.name for item in self.source.graph.reported()]
         derived = [
@@ -109,27 +109,36 @@ class Problem:
         options: Mapping[str, Any],
         sampled: Values,
         stats: Values,
-        target: Target | None,
+        target: Target,
         *,
-        graph: Graph | None = None,
         findings: Sequence[Finding] = (),
         groups: Mapping[str, xr.Dataset] | None = None,
     ) -> Fit:
-        """The Fit for draws of the parameters of `graph`, by default the one after the passes."""
-        graph = graph or self.graph
-        posterior = labelled.draws(self.source.graph, self.data, self.reported(sampled, graph))
+        """The Fit for (chain, draw) arrays of `graph`'s parameters."""
+        posterior = labelled.draws(self.source.graph, self.data, self.reported(sampled))
+        everything = {"posterior": posterior, "sample_stats": labelled.statistics(stats), **(groups or {})}
+        return self.assemble(method, options, everything, target, findings)
+
+    def assemble(
+        self,
+        method: str,
+        options: Mapping[str, Any],
+        groups: Mapping[str, xr.Dataset],
+        target: Target | None = None,
+        findings: Sequence[Finding] = (),
+    ) -> Fit:
+        """A Fit with a record of how it was made. With no `target`, Stan had no part in it."""
         record = Record(
-            name=graph.name,
+            name=self.source.graph.name,
             method=method,
             engine=target.name if target else self.engine,
-            engine_version=target.version if target else "",
+            engine_version=target.version if target else "not used",
             seed=self.seed,
             options={"chains": self.chains, "draws": self.draws, "passes": self.passes, **options},
-            stan_code=compile_graph(graph).code,
+            stan_code=compile_graph(self.graph).code if target else "",
             data_hash=self.source.data.digest(),
             seconds=time.perf_counter() - self.started,
             findings=tuple(findings),
         )
-        return self.source.model._fit_type(
-            {"posterior": posterior, "sample_stats": labelled.statistics(stats), **(groups or {})}, record, self.source
-        )
+        fit: Fit = self.source.model._fit_type(groups, record, self.source)
+        return fit

@@ -32,6 +32,9 @@ _IDATA_VALUES, _LOO_VALUES = 25_000_000, 250_000_000
 class Fit:
     """Posterior draws, with the model and data that gave them. `Model.fit` makes one."""
 
+    #: General plots that mean nothing for this kind of fit.
+    _unsuited_plots: tuple[str, ...] = ()
+
     def __init__(
         self, groups: Mapping[str, xr.Dataset], record: Record, source: Source | None, program: Any = None
     ) -> None:

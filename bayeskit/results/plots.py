@@ -29,7 +29,7 @@ def catalogue(fit: Any) -> dict[str, Callable[..., Figure]]:
     general: dict[str, Any] = {"trace": trace, "rank": rank}
     if len(_shown(fit, 2)) > 1:
         general["pairs"] = pairs
-    if source:
+    if source and source.graph.having("parameter"):
         general["prior"] = prior_and_posterior
     if source.graph.having("observed") if source else {"posterior_predictive", "observed_data"} <= groups.keys():
         general["predictive"] = predictive
@@ -37,7 +37,7 @@ def catalogue(fit: Any) -> dict[str, Callable[..., Figure]]:
         general["loo"] = pareto_k
     if "ep_history" in groups:
         general["ep"] = ep_history
-    return figures | {name: partial(plot, fit) for name, plot in general.items()}
+    return figures | {name: partial(plot, fit) for name, plot in general.items() if name not in fit._unsuited_plots}
 
 
 def _shown(fit: Any, most: int) -> list[tuple[str, str, int]]:

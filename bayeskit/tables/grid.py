@@ -31,7 +31,9 @@ def _header_position(rows: list[Row]) -> int | None:
     exact = [i for i in full if _extent(head[i]) == width]
     for i in full:
         named = [cell for cell in head[i] if cell]
-        if all(map(is_number, named)):
+        # A header may be mostly years, but not mostly numbers with fractions among them.
+        numbers = [cell for cell in named if is_number(cell)]
+        if numbers == named or (2 * len(numbers) > len(named) and not all(map(str.isdecimal, numbers))):
             return None
         following = next((j for j in exact if j > i), None)
         is_title = i not in exact and following is not None and not any(map(is_number, head[following]))

@@ -102,7 +102,8 @@ def _sampling(run: Run, pool: LocalPool | DaskPool, layout: Layout, settings: Se
     count, factors, states, before = len(run.states), run.factors, list(run.states), run.factors.total()
     pilot = max(settings.draws // 4, -(-_LEAST_PILOT_DRAWS // settings.chains))
     draws = min(settings.draws, pilot) if run.phase == PILOT else settings.draws
-    replies, deltas, seconds = {}, np.zeros(count + 1), []
+    replies: dict[int, Any] = {}
+    deltas, seconds = np.zeros(count + 1), []
     for batch in [range(count)] if settings.updates == "parallel" else [[site] for site in range(count)]:
         whole, number = factors.total(), len(run.history)
         requests = [

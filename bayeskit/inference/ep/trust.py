@@ -43,7 +43,8 @@ def findings(rounds: list[dict[str, Any]], names: list[str]) -> Iterator[Finding
         converged,
         f"EP converged in {len(rounds)} rounds."
         if converged
-        else f"EP did not converge in {len(rounds)} rounds: the last moved by {last.get('change', np.inf):.2g} sd{skipped}.",
+        else f"EP did not converge in {len(rounds)} rounds: the last moved by {last.get('change', np.inf):.2g} "
+        f"sd{skipped}.",
         "Raise max_rounds, lower damping, use fewer sites, or fit with NUTS.",
     )
     if last["phase"] == SEARCH:
@@ -71,8 +72,10 @@ def findings(rounds: list[dict[str, Any]], names: list[str]) -> Iterator[Finding
     yield Finding(
         "EP's normal approximation",
         not skewed,
-        f"The posterior of {listing(skewed, 4)} is skewed (by up to {skew.max():.1f}), and EP's is normal on the unconstrained scale."
+        f"The posterior of {listing(skewed, 4)} is skewed (by up to {skew.max():.1f}), and EP's is normal on the "
+        "unconstrained scale."
         if skewed
-        else f"The shared parameters are close to normal on the unconstrained scale: skewness is at most {skew.max():.2f}.",
+        else "The shared parameters are close to normal on the unconstrained scale: skewness is at most "
+        f"{skew.max():.2f}.",
         "Treat their intervals as rough, or fit with NUTS.",
     )

@@ -115,7 +115,9 @@ def starting_values(coefficients: tuple[str, ...], group: Array, x: Array, y: Ar
     starts, sigma = np.repeat(guesses[:, None], len(rows), axis=1), np.full(len(rows), (y.std() or 1) / 2)
     with np.errstate(all="ignore"):
         for _ in range(_ROUNDS):
-            values, variances = _Binned(names, *binned, np.sqrt(counts) / sigma[:, None]).fit(starts, centre, scale)
+            values, variances = _Binned(names, binned[0], binned[1], np.sqrt(counts) / sigma[:, None]).fit(
+                starts, centre, scale
+            )
             squares = np.bincount(group, (y - means(named(names, values[group]), x)[0]) ** 2)
             pooled = squares.sum() / max(len(y) - values.size, len(y) / 4) + 1e-8 * (y.var() or 1)
             sigma = np.sqrt((squares + 20 * pooled) / (rows + 20))

@@ -12,14 +12,16 @@ import pandas as pd
 from bayeskit.compiler.passes import Pass
 from bayeskit.errors import require_count
 from bayeskit.language import functions as fn
+from bayeskit.language.custom import Twin, python_twin
 from bayeskit.language.dataset import Dataset, Values
 from bayeskit.language.distributions.continuous import Beta, HalfNormal, LogNormal, Normal
 from bayeskit.language.expressions import Expr, Factor
 from bayeskit.language.family import Distribution
 from bayeskit.language.nodes import Dim
+from bayeskit.language.stan_source import StanFunction
 from bayeskit.models.library import LibraryModel, replaced_priors
 from bayeskit.models.surveys import questionnaire
-from bayeskit.models.surveys.likelihood import answer_family
+from bayeskit.models.surveys.likelihood import TWINS, answer_family
 from bayeskit.models.surveys.results import SurveyFit
 from bayeskit.models.surveys.totals import from_totals
 from bayeskit.tables import Table
@@ -68,6 +70,10 @@ class Survey(LibraryModel):
         self.observe("answers", answer_family(top)(expected, omega, answered), doc="how many in each group each knows")
         replaced_priors(self._given, [item.name for item in self._graph.having("parameter") if item.name != "degree"])
         del self._given
+
+    def _twin(self, source: StanFunction) -> Twin:
+        known = TWINS.get(source.entry.name)
+        return python_twin(source, partial(known, self._options["top_code"])) if known else super()._twin(source)
 
     def _passes(self) -> Mapping[str, Pass]:
         return {"the likelihood restated in totals": partial(from_totals, self._options["top_code"])}

@@ -29,7 +29,7 @@ from bayeskit.models.surveys.splines import BASIS_SIZE, PAIRS, spline_basis
 from bayeskit.tables import Data, Table, as_table
 
 #: The deciles and mean of age in the United States in 2013, for profiles that come without a population.
-_US_DECILES, _US_MEAN_AGE = (0, 7.8, 15.4, 22.6, 29.9, 37.6, 45.4, 52.6, 60.0, 69.7, 101), 37.9
+_US_DECILES, _US_MEAN_AGE = (0, 7.8, 15.5, 22.8, 30.0, 37.6, 45.3, 52.6, 59.9, 69.4, 101), 37.9
 _DOC = f"""{DOC}
 
 A share gender_mixing of a respondent's acquaintances is of each gender, and their ages are normal about the
@@ -54,7 +54,7 @@ def overlap(bandwidth: Array, squared_gap: Array, profile_sd: Array, total: Arra
 @cache
 def _function(name: str) -> Function:
     twin, shape = (overlap, ()) if name == "kernel_overlap" else (spline_basis, ("age", BASIS_SIZE))
-    return extend.function(name, stan_template("age_kernel"), numpy=twin, shape=shape)  # type: ignore[arg-type]
+    return extend.function(name, stan_template("age_kernel"), numpy=twin, shape=shape)
 
 
 def _profile_matrices(table: Table) -> tuple[list[str], Values]:
@@ -71,7 +71,7 @@ def _profile_matrices(table: Table) -> tuple[list[str], Values]:
         matrices[f"profile_{name}"] = np.zeros((len(groups), 2))
         matrices[f"profile_{name}"][codes, gender] = table.complete(name)
     table.require(
-        "total", matrices["profile_total"].any(axis=1)[codes], "is zero for a whole group", "Remove the group."
+        "total", matrices["profile_total"][codes].any(axis=1), "is zero for a whole group", "Remove the group."
     )
     return list(map(str, groups)), matrices
 

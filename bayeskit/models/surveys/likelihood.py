@@ -28,13 +28,18 @@ def log_probability(top: int | None, y: Array, expected: Array, omega: Array, an
     return result * answered
 
 
+def _draw(top: int | None, rng: np.random.Generator, expected: Array, omega: Array, answered: Array) -> Array:
+    rate = np.minimum(rng.gamma(expected / (omega - 1), omega - 1), 1e15)
+    return np.minimum(rng.poisson(rate), top or np.inf) * answered
+
+
+#: Each Stan function in NumPy, with the top code first.
+TWINS: dict[str, Any] = {"answer_lpmf": log_probability, "answer_rng": _draw, "top_coded": _top_coded}
+
+
 @cache
 def answer_family(top: int | None) -> Family:
-    def draw(rng: np.random.Generator, expected: Array, omega: Array, answered: Array) -> Array:
-        rate = np.minimum(rng.gamma(expected / (omega - 1), omega - 1), 1e15)
-        return np.minimum(rng.poisson(rate), top or np.inf) * answered
-
-    twins: dict[str, Any] = {"lpmf": partial(log_probability, top), "rng": draw}
+    twins: dict[str, Any] = {end: partial(TWINS[f"answer_{end}"], top) for end in ("lpmf", "rng")}
     return extend.distribution("answer", stan_template("answers"), variables={"top": top}, lower=0, numpy=twins)
 
 

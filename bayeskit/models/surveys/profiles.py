@@ -96,7 +96,8 @@ def age_profiles(groups: Data, population: Data) -> Profiles:
     if (excess := np.argwhere(members > whole)).size:
         k, g, year = excess[0]
         raise DataError(
-            f"The group {names[k]!r} has {members[k, g, year]:,.0f} {GENDERS[g]} members aged {year}, but the population "
+            f"The group {names[k]!r} has {members[k, g, year]:,.0f} {GENDERS[g]} members aged {year}, but the "
+            "population "
             f"has {whole[g, year]:,.0f}. Give both tables in the same units, by single year of age."
         )
     if empty := [name for name, counts in zip(names, members, strict=True) if not counts.any()]:

@@ -69,7 +69,8 @@ def _warn_of_doubts(table: Table, questions: list[str], counts: Array, top: int 
         and heap > 3 * ((counts >= 0.85 * largest) & (counts < largest)).sum()
     ):
         warn(
-            f"{heap} answers are exactly {largest:.0f}, the largest. If that means '{largest:.0f} or more', pass top_code={largest:.0f}."
+            f"{heap} answers are exactly {largest:.0f}, the largest. If that means '{largest:.0f} or more', pass "
+            f"top_code={largest:.0f}."
         )
 
 

@@ -50,7 +50,7 @@ class SurveyFit(Fit):
         share = self._values["answered"][:, questions] @ self.model._options["prevalence"][questions]
         return self._values["answers"][:, questions].sum(axis=1) / np.where(share > 0, share, np.nan)
 
-    def _killworth_share(self, k: int, known: Array) -> float:
+    def _killworth_share(self, k: Any, known: Array) -> float:
         degree = self._killworth(known)
         weight = self._values["weight"] * self._values["answered"][:, k] * ~np.isnan(degree)
         reach = weight @ np.nan_to_num(degree)
@@ -82,7 +82,7 @@ class SurveyFit(Fit):
         return table.assign(respondents=[int(rows.sum()) for rows in groups.values()])
 
     def questions(self) -> pd.DataFrame:
-        """For each question: its overdispersion omega, the weighted mean answer, and how many are missing or top-coded."""
+        """For each question: overdispersion omega, the weighted mean answer, and the missing and top-coded counts."""
         answers, weights = self._values["answers"], self._values["answered"] * self._values["weight"][:, None]
         table = _intervals(self._flat("omega"), self.model._options["questions"]).rename(columns={"mean": "omega"})
         table["mean answer"] = (answers * weights).sum(axis=0) / np.where(

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def _derive(top: int | None, declared: frozenset[str], data: Dataset) -> Dataset
     counted, cells = np.where(exact, y, 0), classes[:, None] + count * np.arange(y.shape[1])
     values = {"row_positives": (counted > 0).sum(axis=1), "question_total": counted.sum(axis=0)}
     values["cell_positives"] = np.bincount(cells[counted > 0], minlength=count * y.shape[1])
-    lists = {
+    lists: dict[str, list[tuple[Any, Any]]] = {
         "step": [((counted > t) & (counted <= _LARGE), t) for t in range(1, _LARGE)],
         "large": [(counted > _LARGE, counted)],
         "inexact": [(~exact, 1)],

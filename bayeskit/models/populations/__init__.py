@@ -1,0 +1,1 @@
+"""Population synthesis: whole populations that agree with a sample and other sources."""

@@ -1,0 +1,119 @@
+"""The base distribution: any continuous family of the language, with numbers for its arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from bayeskit.errors import DataError, mistake
+from bayeskit.language.family import FAMILIES, POSITIVE, Distribution, Family
+from bayeskit.language.nodes import Array, number
+
+
+def is_continuous(family: Any) -> bool:
+    return isinstance(family, Family) and family.scipy is not None and not family.discrete
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """A built-in continuous distribution with known arguments."""
+
+    name: str
+    args: Sequence[float]
+
+    @classmethod
+    def of(cls, given: Any, what: str) -> Fixed:
+        args = [number(arg) for arg in given.args] if isinstance(given, Distribution) else [None]
+        if None in args or not is_continuous(given.family):
+            raise mistake(
+                f"{what} must be a continuous distribution of numbers, such as bk.Gamma(1.3, 2e-5), not {given!r}."
+            )
+        return cls(given.family.name, [float(arg or 0) for arg in args])
+
+    @property
+    def distribution(self) -> Distribution:
+        return FAMILIES[self.name](*self.args)
+
+    @cached_property
+    def frozen(self) -> Any:
+        from scipy import stats
+
+        scipy: Any = FAMILIES[self.name].scipy
+        return scipy(stats, *self.args)
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        return float(self.frozen.ppf(0)), float(self.frozen.isf(0))
+
+    def logpdf(self, value: float) -> float:
+        return (
+            float(FAMILIES[self.name].logpdf(value, *self.args))
+            if self.support[0] < value < self.support[1]
+            else -np.inf
+        )
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        draw: Any = FAMILIES[self.name].draw
+        return np.asarray(draw(rng, (count,), *self.args))
+
+    def masses(self, cuts: Array) -> Array:
+        """The probability below the first cut, between each two, and above the last. Accurate in both tails."""
+        below, above = (
+            np.pad(self.frozen.cdf(cuts), 1, constant_values=(0, 1)),
+            np.pad(self.frozen.sf(cuts), 1, constant_values=(1, 0)),
+        )
+        return np.where(below[1:] <= 0.5, np.diff(below), -np.diff(above))
+
+    def quantiles(self, below: Array, above: Array) -> Array:
+        """The values with these tail areas, from whichever is the smaller."""
+        values, upper = np.empty(len(below)), above < below
+        values[~upper], values[upper] = (
+            self.frozen.ppf(np.maximum(below[~upper], 1e-300)),
+            self.frozen.isf(np.maximum(above[upper], 1e-300)),
+        )
+        return values
+
+
+def fit_base(family: Family, cuts: Sequence[float], shares: Sequence[float]) -> Distribution:
+    """The member of a family, such as `bk.Gamma`, that best matches a published table of bin shares.
+
+    `cuts` are the boundaries between the bins, so there is one more share than cuts. Shares may be
+    counts or percentages. The fit maximises the multinomial likelihood.
+    """
+    from scipy.optimize import minimize
+
+    if not is_continuous(family):
+        raise mistake(f"fit_base takes a continuous family such as bk.Gamma, not {family!r}.")
+    edges, weights = np.asarray(cuts, dtype=float), np.asarray(shares, dtype=float)
+    if len(weights) != len(edges) + 1 or len(edges) < len(family.arguments) or not (np.diff(edges) > 0).all():
+        raise DataError(
+            f"Give at least {len(family.arguments)} increasing cuts and one more share, not {len(edges)} and "
+            f"{len(weights)}."
+        )
+    if not (np.isfinite(edges).all() and (weights >= 0).all() and 0 < weights.sum() < np.inf):
+        raise DataError("The cuts must be finite, and the shares finite and not negative.")
+    positive = np.array([domain is POSITIVE for domain in family.domains])
+    scale = float(np.abs(edges).mean()) or 1.0
+
+    def misfit(free: Array) -> float:
+        with np.errstate(all="ignore"):
+            masses = Fixed(family.name, np.where(positive, np.exp(free), free).tolist()).masses(edges)
+            return float(np.nan_to_num(-weights @ np.log(np.maximum(masses, 1e-300)) / weights.sum(), nan=1e9))
+
+    options = [
+        (0, np.log(scale), -np.log(scale), np.log(scale) - 3)
+        if p
+        else (0, np.log(scale), *np.percentile(edges, [0, 50, 100]), 2 * edges[-1])
+        for p in positive
+    ]
+    starts = sorted(map(np.array, product(*options)), key=misfit)[:3]
+    tight = {"xatol": 1e-8, "fatol": 1e-12, "maxfev": 2000}
+    best = min(
+        (minimize(misfit, start, method="Nelder-Mead", options=tight) for start in starts), key=lambda found: found.fun
+    )
+    return family(*(float(np.exp(x) if p else x) for x, p in zip(best.x, positive, strict=True)))

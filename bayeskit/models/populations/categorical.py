@@ -1,0 +1,107 @@
+"""Populations of one binary or categorical attribute, which are conjugate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import softmax
+
+from bayeskit.errors import mistake, require_count
+from bayeskit.inference.problem import Problem
+from bayeskit.language.dataset import Dataset, Values
+from bayeskit.language.nodes import Array
+from bayeskit.model import Model
+from bayeskit.models.populations import sources
+from bayeskit.models.populations.results import PopulationFit
+from bayeskit.models.populations.rounding import whole_counts
+from bayeskit.models.populations.synthesis import Synthesis
+from bayeskit.results.fit import Fit
+from bayeskit.tables import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Categories(Synthesis, kind="categorical_population"):
+    _no_stan = "Its posterior is drawn directly."
+
+    def _prepare(self, table: Table, fitting: bool, drop_missing: bool) -> Table:
+        column, weights = self._options["column"], self._options["weights"]
+        table = table.without_gaps(filter(None, [weights]), [column]) if drop_missing else table
+        if not self._options["replacement"]:
+            sources.require_room(table, self._options["size"])
+        return table.only(
+            {column: table.columns[table.key(column)], f"{column} weight": sources.survey_weights(table, weights)}
+        )
+
+    def _counts(self, data: Dataset) -> Array:
+        factor = self._graph[self._options["column"]]
+        assert factor.levels is not None
+        return np.bincount(data.values[factor.name], data.values[f"{factor.name} weight"], data.size(factor.levels))
+
+    def _methods(self, data: Dataset) -> Mapping[str, Callable[..., Fit]]:
+        return {"exact": self._draw}
+
+    def _draw(self, problem: Problem) -> Fit:
+        size, seen, rng = self._options["size"], self._counts(problem.source.data), problem.rng(2)
+        shapes = np.broadcast_to(seen + self._options["prior"], (problem.chains, problem.draws, len(seen)))
+        share = softmax(
+            np.log(rng.standard_gamma(shapes + 1)) - rng.standard_exponential(shapes.shape) / shapes, axis=2
+        )
+        if self._options["replacement"]:
+            count = np.apply_along_axis(whole_counts, 2, share, size, rng)
+        else:
+            count = seen.astype(int) + rng.multinomial(size - int(seen.sum()), share)
+            share = count / size
+        levels = self._graph[self._options["column"]].levels
+        assert levels is not None
+        axis = ("category", problem.source.data.coordinate(levels))
+        return self._result(problem, "exact", {}, {"share": share, "count": count}, {"share": axis, "count": axis})
+
+    def _populations(self, fit: PopulationFit, rng: np.random.Generator) -> Iterator[Values]:
+        labels, counts = fit.posterior["category"].values, fit.posterior["count"].values
+        while True:
+            for count in rng.permutation(counts.reshape(-1, len(labels))):
+                yield {self._options["column"]: rng.permutation(np.repeat(labels, count))}
+
+    def _figures(self, fit: Any) -> Mapping[str, Callable[..., Figure]]:
+        from bayeskit.models.populations import plots
+
+        return {"shares": partial(plots.shares, fit)}
+
+
+def categorical_population(
+    size: int,
+    column: str,
+    levels: Sequence[Any] | None = None,
+    *,
+    prior: float | Sequence[float] = 1.0,
+    replacement: bool = False,
+    weights: str | None = None,
+) -> Model:
+    """Whole populations of one binary or categorical attribute, under a Dirichlet prior on its shares.
+
+    Without `replacement`, each population holds the sample and the rest are Dirichlet-multinomial.
+    With it, the population's shares are Dirichlet, and survey `weights` may be used. `levels` lists
+    the categories, if the sample may lack some; `prior` is one pseudo-count, or one for each of them.
+    """
+    require_count("size", size)
+    counts = np.asarray(prior, dtype=float)
+    if not (np.isfinite(counts) & (counts > 0)).all() or counts.shape not in (
+        (),
+        (0 if levels is None else len(levels),),
+    ):
+        raise mistake("prior must be a positive number, or one for each of levels=.")
+    if weights and not replacement:
+        raise mistake("A weighted sample is not a simple random part of the population. Pass replacement=True.")
+    if column in ("draw", "member"):
+        raise mistake(f"Populations have their own column {column!r}. Rename the attribute.")
+    m = Categories(
+        "Categorical population", size=int(size), column=column, prior=counts, replacement=replacement, weights=weights
+    )
+    m.factor(column, levels=levels)
+    m.data(f"{column} weight")
+    return m

@@ -1,0 +1,170 @@
+"""`population`: its arguments checked, and the binned model declared."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cache
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bayeskit import extend
+from bayeskit.errors import DataError, mistake, require_choice, require_count
+from bayeskit.language.distributions.multivariate import Dirichlet
+from bayeskit.language.family import Distribution, Family
+from bayeskit.language.nodes import Array
+from bayeskit.model import Model
+from bayeskit.models.library import stan_template
+from bayeskit.models.populations import sources
+from bayeskit.models.populations.bases import Fixed
+from bayeskit.models.populations.continuous import Population
+from bayeskit.models.populations.regressions import TRANSFORMS
+from bayeskit.tables import Data, as_table
+
+_DOC = """Under Grubb's spacing prior, the base's mass in each bin is Dirichlet in alpha times the bins' counts of
+members, with a half added in the two end bins. That is the prior weight of the counts, which are relaxed here to
+size * share. The sample's counts are multinomial in the shares."""
+
+
+@cache
+def _bin_counts() -> Family:
+    twins: dict[str, Any] = {
+        "lpdf": lambda count, share, total: count @ np.log(share),
+        "rng": lambda rng, share, total: rng.multinomial(round(total), share),
+    }
+    return extend.distribution("bin_counts", stan_template("bin_counts"), lower=0, numpy=twins)
+
+
+def _cuts(bins: int | Sequence[float], base: Fixed, size: int) -> Array:
+    """The boundaries between bins. Any at the ends of the base's support are implied, and so dropped."""
+    if isinstance(bins, (int, np.integer)):
+        require_count("bins", bins, 2)
+        bins = base.frozen.ppf(np.arange(1, bins) / bins)
+    cuts = np.asarray(bins, dtype=float)
+    if cuts.ndim != 1 or not (np.diff(cuts) > 0).all():
+        raise mistake("bins must be a number of bins, or their boundaries in increasing order.")
+    cuts = cuts[(cuts > base.support[0]) & (cuts < base.support[1])]
+    if not 0 < len(cuts) < size or not (base.masses(cuts) > 0).all():
+        raise mistake(
+            f"bins must give from 2 to size={size} bins, each with some of the base's probability. Check their units."
+        )
+    return cuts
+
+
+def _concentration(alpha: Any) -> float | dict[str, Any]:
+    if isinstance(alpha, Real) and 0 < float(alpha) < np.inf:
+        return float(alpha)
+    prior = Fixed("Uniform", [0, 1]) if alpha is None else Fixed.of(alpha, "alpha, unless it is a positive number,")
+    if prior.support[0] < 0:
+        raise mistake("The prior of alpha must be on positive numbers.")
+    return {"name": prior.name, "args": prior.args}
+
+
+def _declare(m: Population) -> None:
+    options, learned = m._options, m._alpha.value
+    for name in ("value", "weight", *["parted"] * (options["cuts"] is None)):
+        m.data(name)
+    for name in ("others", "others_seen"):
+        m.data(name, shape=(m.rows, m.dim("attribute", options["others"])))
+    doc = "below 1, members cluster"
+    alpha = (
+        m.param("alpha", learned.distribution, doc=doc)
+        if isinstance(learned, Fixed)
+        else m.define("alpha", learned, doc=doc)
+    )
+    if options["cuts"] is None:
+        return
+    edges = [f"{cut:.10g}" for cut in options["cuts"]]
+    axis = m.dim(
+        "bin", [f"below {edges[0]}", *(f"{low} to {high}" for low, high in pairwise(edges)), f"{edges[-1]} and above"]
+    )
+    size = m.data("size", shape=(), lower=1, doc="of the population")
+    m.define("n_eff", alpha * (size + 1) - 1, doc="the effective population size")
+    share = m.param("share", Dirichlet(1), shape=axis, doc="of the population in each bin")
+    ends = m.data("ends", shape=axis, doc="a half in the first and last bins, and 0 in the others")
+    m.observe(
+        "base_mass", Dirichlet(alpha * (size * share + ends)), shape=axis, doc="the base's probability of each bin"
+    )
+    total = m.data("total", shape=(), lower=0, doc="the sample's effective size")
+    m.observe("count", _bin_counts()(share, total), shape=axis, doc="the sample's weighted count in each bin")
+
+
+def population(
+    size: int,
+    base: Distribution,
+    column: str = "income",
+    bins: int | Sequence[float] | None = None,
+    alpha: float | Distribution | None = None,
+    *,
+    within: str = "base",
+    resolution: float | None = None,
+    weights: str | None = None,
+    members: Data | None = None,
+    area: str = "area",
+    medians: Data | None = None,
+    known: str | None = None,
+    attributes: Sequence[str] = (),
+    transform: str = "none",
+    source_weights: Mapping[str, float] | None = None,
+) -> Model:
+    """Whole populations of a continuous attribute, from a sample of it and any further sources.
+
+    Args:
+        size: the number of members.
+        base: the distribution that populations scatter around, such as `bk.Gamma(1.3, 2e-5)`.
+        column: the attribute's column in the sample.
+        bins: None for the full prior, whose populations hold the sample. Else boundaries, or a number of bins.
+        alpha: a number, or a prior; by default Uniform(0, 1).
+        within: whether values within a bin follow the "base" or are "uniform".
+        resolution: for the full prior, the unit to which tied values were rounded.
+        weights: the sample's column of survey weights.
+        members: a table with a row for each member, holding `area` and `known`.
+        area: the column of areas, in `members` and `medians`.
+        medians: a table of `area`, `median` and `margin` (of error, at 90%). Either may be missing.
+        known: a column of both `members` and the sample, which is regressed on the attribute.
+        attributes: further columns of the sample to synthesise. One of 0s and 1s is binary.
+        transform: "none", "sqrt" or "log", applied to the attribute and to `known` in regressions.
+        source_weights: powers for the likelihoods of "sample", "medians" and "known"; by default 1.
+    """
+    require_count("size", size)
+    require_choice("choice of within", within, ("base", "uniform"))
+    require_choice("transform", transform, TRANSFORMS)
+    fixed, attributes = Fixed.of(base, "base"), [attributes] if isinstance(attributes, str) else list(attributes)
+    if bins is None and (weights or members is not None or source_weights):
+        raise mistake(
+            "The full prior holds the sample as a simple random part. For weights or further sources, give bins=."
+        )
+    if members is None and (medians is not None or known):
+        raise mistake("medians and known describe particular members, so they need members=.")
+    if not (resolution is None or (isinstance(resolution, Real) and 0 < resolution < np.inf)):
+        raise mistake(f"resolution must be a positive number, not {resolution!r}.")
+    powers = {"sample": 1.0, "medians": 1.0, "known": 1.0}
+    for name, power in (source_weights or {}).items():
+        require_choice("source", name, powers)
+        if not (isinstance(power, Real) and 0 <= power < np.inf):
+            raise mistake(f"The weight of {name!r} must be zero or more, not {power!r}.")
+        powers[name] = float(power)
+    others = [column, *filter(None, [known]), *attributes]
+    if len({"draw", "member", area, *others}) < 3 + len(others):
+        raise mistake(f"The columns {others} must differ from each other, and from 'draw', 'member' and {area!r}.")
+    listed = None
+    if members is not None:
+        if len(table := as_table(members)) != size:
+            raise DataError(
+                f"The members in {table.source} are {len(table):,} rows, but size={size:,}. List each member once."
+            )
+        listed = sources.member_arrays(table, None if medians is None else as_table(medians), area, known)
+    cuts = None if bins is None else _cuts(bins, fixed, size)
+    m = Population("Population synthesis", _DOC, size=int(size), column=column, cuts=cuts, alpha=_concentration(alpha))
+    m._options |= {
+        "base": {"name": fixed.name, "args": fixed.args},
+        "within": within,
+        "resolution": resolution,
+        "weights": weights,
+    }
+    m._options |= {"members": listed, "area": area, "known": known, "attributes": attributes, "others": others}
+    m._options |= {"transform": transform, "source_weights": powers}
+    _declare(m)
+    return m

@@ -1,0 +1,40 @@
+"""Iterative proportional fitting, the usual baseline. It gives one table, with no uncertainty."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeskit.errors import DataError
+
+_MOST_ROUNDS, _TOLERANCE = 10_000, 1e-10
+
+
+def ipf(table: Any, margins: Sequence[Sequence[float]]) -> Any:
+    """A table of counts, scaled along each axis in turn until its totals match `margins`, one for each axis.
+
+    A DataFrame keeps its labels. Cells that are zero stay zero.
+    """
+    fitted, targets = np.array(table, dtype=float), [np.asarray(margin, dtype=float) for margin in margins]
+    if [target.shape for target in targets] != [(length,) for length in fitted.shape]:
+        raise DataError(f"A table of shape {fitted.shape} needs one margin for each axis, of those lengths.")
+    if not all((np.isfinite(values) & (values >= 0)).all() for values in (fitted, *targets)):
+        raise DataError("The table and its margins must be finite and not negative.")
+    totals = [float(target.sum()) for target in targets]
+    if np.ptp(totals) > 1e-9 * max(totals):
+        raise DataError(f"The margins have different totals, {totals}. Scale them to agree.")
+    for _ in range(_MOST_ROUNDS):
+        worst = 0.0
+        for axis, target in enumerate(targets):
+            sums = fitted.sum(axis=tuple(i for i in range(fitted.ndim) if i != axis), keepdims=True)
+            worst = max(worst, np.abs(sums.ravel() - target).max())
+            fitted *= target.reshape(sums.shape) / np.where(sums > 0, sums, 1)
+        if worst <= max(_TOLERANCE * totals[0], np.ptp(totals)):
+            return pd.DataFrame(fitted, table.index, table.columns) if isinstance(table, pd.DataFrame) else fitted
+    raise DataError(
+        f"The table's zeros rule out these margins, which are still {worst:.3g} away. Merge categories, or add a "
+        "small count."
+    )

@@ -1,0 +1,94 @@
+"""A fit that can give whole populations."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bayeskit import files
+from bayeskit.errors import ModelError, mistake, require_count
+from bayeskit.inference.problem import require_room
+from bayeskit.language.nodes import Array
+from bayeskit.results.fit import Fit
+
+_LEVELS = (np.arange(200) + 0.5) / 200
+
+
+@dataclass(frozen=True)
+class DistanceCheck:
+    """Distances from the sample to samples of synthetic populations, and among those. They should look alike."""
+
+    observed: Array
+    replicated: Array
+    #: The share of synthetic samples that are as far from the rest as the real one is.
+    p_value: float
+
+
+class PopulationFit(Fit):
+    """A fit of `population` or `categorical_population`."""
+
+    _unsuited_plots = ("predictive", "loo")
+
+    @property
+    def _parameters(self) -> list[str]:
+        return [name for name in self._names(None) if name not in ("n_eff", "count")]
+
+    def _frames(self, k: int, seed: int | None) -> Iterator[pd.DataFrame]:
+        require_count("k", k)
+        require_count("seed", seed or 0, 0)
+        rng = np.random.default_rng([self.seed or 0, 7] if seed is None else seed)
+        for draw, columns in enumerate(islice(self.model._populations(self, rng), k)):
+            yield pd.DataFrame({"draw": draw, "member": np.arange(self.model._options["size"]), **columns})
+
+    def populations(self, k: int = 1, seed: int | None = None) -> pd.DataFrame:
+        """`k` whole populations in one table, with the columns `draw` and `member`."""
+        require_room(k if isinstance(k, int) else 1, 6 * self.model._options["size"])
+        return pd.concat(self._frames(k, seed), ignore_index=True)
+
+    def write_populations(self, path: str | os.PathLike[str], k: int, seed: int | None = None) -> Path:
+        """The same table written to a .csv or .parquet file, with one population in memory at a time."""
+        import pyarrow as pa
+        from pyarrow import csv, parquet
+
+        writers = {".csv": csv.CSVWriter, ".parquet": parquet.ParquetWriter}
+        if Path(path).suffix.lower() not in writers:
+            raise mistake(f"Populations are written to .csv or .parquet, not to {path}.")
+        tables = (pa.Table.from_pandas(frame, preserve_index=False) for frame in self._frames(k, seed))
+        first = next(tables)
+        with files.replacing(path) as partial, writers[Path(path).suffix.lower()](str(partial), first.schema) as writer:
+            writer.write_table(first)
+            for table in tables:
+                writer.write_table(table)
+        return Path(path)
+
+    @cached_property
+    def _quantiles(self) -> tuple[Array, Array, Array]:
+        """Quantiles of the sample, of some populations, and of a sample like it from each."""
+        values, rng = self._needing_model("This").data.values, np.random.default_rng(0)
+        if "value" not in values:
+            raise ModelError("The distance check is for a continuous attribute.")
+        count, size = int(np.clip(4e6 // self.model._options["size"], 10, 50)), max(round(values["weight"].sum()), 1)
+        whole, parts = [], []
+        for frame in self._frames(count, 0):
+            members = frame[self.model._options["column"]].to_numpy()
+            whole.append(np.quantile(members, _LEVELS))
+            parts.append(np.quantile(rng.choice(members, size), _LEVELS, method="inverted_cdf"))
+        sample = np.quantile(values["value"], _LEVELS, weights=values["weight"], method="inverted_cdf")
+        return sample, np.array(whole), np.array(parts)
+
+    def distance_check(self) -> DistanceCheck:
+        """Grubb's check of section 3.3.2. The distance is between quantiles, on the base's probability scale."""
+        sample, _, parts = self._quantiles
+        points = self.model._base.frozen.cdf(np.vstack([sample, parts]))
+        distances = np.sqrt(((points[:, None] - points) ** 2).mean(axis=2))
+        apart = distances.sum(axis=1)
+        return DistanceCheck(
+            distances[0, 1:], distances[1:, 1:][np.triu_indices(len(parts), 1)], float(np.mean(apart >= apart[0]))
+        )
