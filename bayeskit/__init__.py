@@ -5,12 +5,17 @@ from bayeskit.calibration import calibrate
 from bayeskit.errors import BayeskitError, BayeskitWarning, DataError, EngineError, ModelError
 from bayeskit.exchange.stan_csv import read_stan_csv
 from bayeskit.extend import distribution, function
+from bayeskit.language.censoring import Censored
 from bayeskit.language.distributions.continuous import *
 from bayeskit.language.distributions.discrete import *
+from bayeskit.language.distributions.dynamic import DynamicLinear
 from bayeskit.language.distributions.multivariate import *
 from bayeskit.language.functions import *
+from bayeskit.language.gaussian_process import GaussianProcess
 from bayeskit.language.mixture import Mixture
+from bayeskit.language.odes import ode
 from bayeskit.model import Model
+from bayeskit.models.formulas.model import regression
 from bayeskit.results.comparison import compare
 from bayeskit.results.fit import Fit
 from bayeskit.saved import load

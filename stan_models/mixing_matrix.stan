@@ -1,8 +1,8 @@
 // Mixing matrix
 //
 // An answer is negative binomial, with mean degree * rate and variance omega times the
-// mean. The rate sums, over classes of acquaintance, their share of the network times
-// the group's share of them.
+// mean. The rate sums, over classes of alter, their share of the network times the
+// group's share of them.
 //
 // Written by bayeskit. Passes applied: the likelihood restated in totals.
 data {

@@ -3,7 +3,8 @@
 // Absolute magnitudes are normal about M0 with sd sigma_res. The standardised magnitude
 // adds the distance modulus and measurement error.
 //
-// Written by bayeskit. Passes applied: parameters near zero sampled through a softplus.
+// Written by bayeskit. Passes applied: parameters near zero sampled through a softplus;
+// regression fused into a GLM density.
 functions {
   // Chebyshev nodes between 0 and the largest u.
   vector chebyshev_nodes(vector u) {
@@ -57,10 +58,10 @@ data {
 }
 transformed data {
   vector[N] u = log1p(z_cmb);
-  // the modulus if distance were u
-  vector[N] mu_near = 25 + 5 * log10(299792.458 * (1 + z_hel) / H0) + 5 * log10(u);
   vector[16] nodes = chebyshev_nodes(u);
   matrix[N, 16] interpolate = interpolation_matrix(u, nodes);
+  // the modulus if distance were u
+  vector[N] mu_near = 25 + 5 * log10(299792.458 * (1 + z_hel) / H0) + 5 * log10(u);
   matrix[16, 16] integrate = integration_matrix(nodes);
 }
 parameters {
@@ -84,7 +85,6 @@ model {
 
   // Likelihood
   vector[16] comoving = node_distance(nodes, integrate, Omega_m, w);
-  // distance modulus
-  vector[N] mu = mu_near + interpolate * (5 * log10(comoving ./ nodes));
-  mb ~ normal(mu + M0, sqrt(var_mb + square(sigma_res)));
+  mb ~ normal_id_glm(interpolate, mu_near + M0, 5 * log10(comoving ./ nodes),
+      sqrt(var_mb + square(sigma_res)));
 }

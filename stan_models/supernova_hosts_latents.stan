@@ -7,7 +7,8 @@
 // All of that is linear and Gaussian, so the true values are integrated out. The
 // likelihood is that of x1, then of color given x1, then of mb given both.
 //
-// Written by bayeskit. Passes applied: parameters near zero sampled through a softplus.
+// Written by bayeskit. Passes applied: parameters near zero sampled through a softplus;
+// regression fused into a GLM density.
 functions {
   // Chebyshev nodes between 0 and the largest u.
   vector chebyshev_nodes(vector u) {
@@ -70,12 +71,12 @@ data {
 }
 transformed data {
   vector[N] u = log1p(z_cmb);
-  // the modulus if distance were u
-  vector[N] mu_near = 25 + 5 * log10(299792.458 * (1 + z_hel) / H0) + 5 * log10(u);
   vector[16] nodes = chebyshev_nodes(u);
   matrix[N, 16] interpolate = interpolation_matrix(u, nodes);
-  matrix[16, 16] integrate = integration_matrix(nodes);
+  // the modulus if distance were u
+  vector[N] mu_near = 25 + 5 * log10(299792.458 * (1 + z_hel) / H0) + 5 * log10(u);
   matrix[N, 1] host_centred = host - has_host * (host' * has_host / sum(has_host))';
+  matrix[16, 16] integrate = integration_matrix(nodes);
 }
 parameters {
   real Omega_m_free;  // gives Omega_m
@@ -125,9 +126,6 @@ model {
   real c_spread = square(c_sd);
   vector[N] color_variance = var_color + c_spread - color_on_x1 .* cov_x1_color;
   color ~ normal(color_expected, sqrt(color_variance));
-  vector[16] comoving = node_distance(nodes, integrate, Omega_m, w);
-  // distance modulus
-  vector[N] mu = mu_near + interpolate * (5 * log10(comoving ./ nodes));
   vector[N] alpha_row = alpha + (alpha_subset - alpha) * has_host;
   vector[N] beta_row = beta + (beta_subset - beta) * has_host;
   vector[N] mb_with_x1 = cov_mb_x1 - alpha_row * x1_spread;
@@ -136,14 +134,14 @@ model {
       - color_on_x1 .* mb_with_x1;
   vector[N] mb_on_color = mb_with_color ./ color_variance;
   vector[N] color_residual = color - color_expected;
-  vector[N] mb_expected = mu + host_centred * gamma
-      + (M0 - alpha_row * x1_mean + beta_row * c_mean) + mb_on_x1 .* x1_residual
-      + mb_on_color .* color_residual;
+  vector[16] comoving = node_distance(nodes, integrate, Omega_m, w);
   vector[N] mb_variance = var_mb
       + (square(sigma_res) + square(alpha_row) * x1_spread
       + square(beta_row) * c_spread) - mb_on_x1 .* mb_with_x1
       - mb_on_color .* mb_with_color;
-  mb ~ normal(mb_expected, sqrt(mb_variance));
+  mb ~ normal_id_glm(interpolate, mu_near + host_centred * gamma
+      + (M0 - alpha_row * x1_mean + beta_row * c_mean) + mb_on_x1 .* x1_residual
+      + mb_on_color .* color_residual, 5 * log10(comoving ./ nodes), sqrt(mb_variance));
 }
 generated quantities {
   vector[N] x1_true;  // true stretch

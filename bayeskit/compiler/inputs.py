@@ -43,7 +43,8 @@ class Inputs:
         self._lower: dict[str, float] = {}
         self.integers = {item.name for item in graph.having("observed") if item.law.discrete}
         whole = [part.args[i] for part in graph.nodes() if part.op.source for i in integer_positions(part)]
-        for item in graph.having("parameter", "observed", "generated"):
+        for item in [item for item in graph.variables if item.family]:
+            whole += [item.subject] * item.law.discrete
             for arg, domain in zip(item.args, item.law.domains, strict=True):
                 whole += [arg] * domain.integer
                 if arg.op is VARIABLE and domain.lower is not None:

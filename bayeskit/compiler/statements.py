@@ -8,6 +8,7 @@ from bayeskit.compiler.emit import Block, Emitter
 from bayeskit.compiler.lines import Line, loops
 from bayeskit.language import shapes
 from bayeskit.language.distributions.continuous import FOLDED
+from bayeskit.language.distributions.discrete import OrderedLogistic
 from bayeskit.language.graph import Variable
 from bayeskit.language.mixture import stan_arguments
 from bayeskit.language.nodes import Code, Node
@@ -22,7 +23,9 @@ class Statements:
         self.emitter, self.item, self.block = emitter, item, block
         self.family = item.law
         if item.role == "term":
-            self.name = emitter.named(item.subject, block).text
+            self.name = (
+                emitter.integer(item.subject) if item.law.discrete else emitter.named(item.subject, block)
+            ).text
         else:
             self.name = emitter.inputs.column(item.name) if item.role == "observed" else emitter.own[item.name]
 
@@ -93,7 +96,7 @@ class Statements:
             self._matrix()
         else:
             # Beside a vector of cutpoints, Stan wants a predictor for each row.
-            filled = ranked and not family.source and not family.support.rank
+            filled = family is OrderedLogistic
             args = [shapes.expand(arg, item.batch) if filled and not arg.shape else arg for arg in item.args]
             texts = [self._argument(position, arg, repeated=False).text for position, arg in enumerate(args)]
             self.block.lines.append(self._tilde(self.name, texts))

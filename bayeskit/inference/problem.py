@@ -75,7 +75,7 @@ class Problem:
         graph, data = self.source.graph, self.source.data
         if not self.passes:
             return graph
-        return optimise(graph, data) if self.keep_rows else self.source.model._optimised(data)
+        return optimise(graph, data, keep_rows=True) if self.keep_rows else self.source.model._optimised(data)
 
     @cached_property
     def data(self) -> Dataset:
@@ -99,7 +99,7 @@ class Problem:
         if derived:
             rng = self.rng(0)
             flat |= Evaluator(graph, self.data).over(
-                flat, lead[0] * lead[1], lambda at, count: simulate.draw_all(derived, at, count, rng)
+                flat, lead[0] * lead[1], lambda at, count: simulate.draw_all(derived, at, count, rng), derived
             )
         return {name: flat[name].reshape(*lead, *flat[name].shape[1:]) for name in names}
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayeskit.errors import ModelError, listing
@@ -45,18 +47,31 @@ def _centre(layout: Layout, hints: Values, rng: np.random.Generator) -> tuple[Ar
     return centre, spread
 
 
+def _narrowed(layout: Layout, centre: Array, widths: Array) -> Array:
+    """A step from a stated start must be small in the data's units too, as for the slope on a large predictor."""
+    stated = widths == _NEAR
+    for shrinkage in 0.1 ** np.arange(16 * stated.any()):
+        here, *near = layout.log_density(centre + np.outer([0, 1, -1], stated * _NEAR * shrinkage))
+        if not np.isfinite(here) or np.min(near) > here - abs(here) - 1000:
+            return np.where(stated, _NEAR * shrinkage, widths)
+    return widths
+
+
 def starting_points(
     graph: Graph, sampled: Layout, hints: Values, count: int, rng: np.random.Generator, spread: float = 1.0
 ) -> Array:
     """Dispersed points in `sampled`'s coordinates, chosen in terms of the user's own `graph`."""
     own = Layout(graph, sampled.evaluator.data)
     centre, widths = _centre(own, hints, rng)
+    widths = _narrowed(own, centre, widths)
+    derived = [item for item in sampled.evaluator.graph.having("data") if item.name not in graph.by_name]
+    origins = Evaluator(replace(graph, variables=(*derived, *graph.variables)), own.evaluator.data)
     found: list[Array] = []
     for attempt in range(_ROUNDS):
         # First close in on the centre; if that is itself impossible, look further out.
         width = spread * widths * 0.5 ** (attempt % 4) if attempt < 8 else rng.exponential(_WIDE)
         values, _ = own.constrain(centre + width * rng.uniform(-1, 1, (count, own.size)))
-        at = own.evaluator.given(values)
+        at = origins.given(values)
         points = sampled.unconstrain({p.name: at(p.value) if p.value else values[p.name] for p in sampled.parameters})
         found.extend(points[np.isfinite(sampled.log_density(points))])
         if len(found) >= count:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -25,10 +25,12 @@ def bind(
     ignored: Collection[str] = (),
     drop_missing: bool = False,
     training: Dataset | None = None,
+    labels: Mapping[Dim, Array] | None = None,
 ) -> Dataset:
     """The checked data for a graph. `optional` variables are read only if they are there, `ignored` ones never.
 
     With `training`, factors keep the fitted levels first, and new levels follow.
+    `labels` are for axes that the caller has sized.
     """
     wanted = [item for item in graph.having(*GIVEN) if item.name not in ignored]
     gapped = [item for item in wanted if item.name in optional and not _is_filled(item, table)]
@@ -37,6 +39,7 @@ def bind(
     if drop_missing:
         table = _complete_rows(wanted, table)
     binder = _Binder(graph, table, training)
+    binder.labels |= {dim: found for dim, found in (labels or {}).items() if dim in graph.dims()}
     for item in sorted(wanted, key=lambda item: not (item.levels and item.levels.kind == "factor")):
         binder.read(item)
     data = binder.finish()

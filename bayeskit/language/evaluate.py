@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 
 import numpy as np
 
 from bayeskit.language import nodes
 from bayeskit.language.dataset import Dataset, Values
-from bayeskit.language.graph import Graph
+from bayeskit.language.graph import Graph, Variable
 from bayeskit.language.nodes import CONSTANT, SIZE, VARIABLE, Array, Node, walk
 
 #: Draws are taken in batches that keep each intermediate near this many numbers.
@@ -69,18 +69,20 @@ class Evaluator:
             return np.asarray(values[0]) if values else self.data.values[item.detail][None]
         return item.op.numpy(item, *values)
 
-    def batches(self, count: int) -> Iterator[slice]:
-        """Slices that cut `count` draws into batches of a comfortable size."""
-        largest = max(
-            (self.data.count(item.shape) for item in self.graph.nodes() if not self.graph.is_data(item)), default=1
-        )
-        step = max(1, _BATCH_VALUES // max(largest, *(self.data.count(v.shape[:1]) for v in self.graph.variables)))
+    def batches(self, count: int, needed: Sequence[Variable] = ()) -> Iterator[slice]:
+        """Slices that cut `count` draws into batches of a comfortable size, for some variables or for all."""
+        items = needed or self.graph.variables
+        parts = self.graph.walk(part for item in items for part in (*item.inputs(), item.subject))
+        shapes = [part.shape for part in parts if not self.graph.is_data(part)] + [item.shape[:1] for item in items]
+        step = max(1, _BATCH_VALUES // max(map(self.data.count, shapes)))
         return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
-    def over(self, draws: Values, count: int, compute: Callable[[Evaluator, int], Values]) -> Values:
+    def over(
+        self, draws: Values, count: int, compute: Callable[[Evaluator, int], Values], needed: Sequence[Variable] = ()
+    ) -> Values:
         """`compute(evaluator, batch size)` for all the draws, a batch at a time."""
         results: Values = {}
-        for batch in self.batches(count):
+        for batch in self.batches(count, needed):
             part = compute(self.given({name: value[batch] for name, value in draws.items()}), batch.stop - batch.start)
             for name, value in part.items():
                 if name not in results:

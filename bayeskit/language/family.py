@@ -92,6 +92,10 @@ class Family:
     stan_arguments: tuple[int | str, ...] | None = None
     #: For one vector of dependent values: the log density of each given the others.
     pointwise: Callable[..., Array] | None = None
+    #: For such a vector: continuation(rng, first, *arguments) draws the elements that follow the first ones.
+    continuation: Callable[..., Array] | None = None
+    #: For a censored family, the one beneath.
+    uncensored: Family | None = None
     #: Its Stan density, if it is not built in.
     source: StanFunction | None = None
     #: For a mixture, what it mixes.

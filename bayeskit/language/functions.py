@@ -121,6 +121,8 @@ def sum(x: Operand, axis: int | None = None) -> Expr:
             raise mistake(f"There is no axis {axis!r} to sum along.")
         if axis is None or item.rank == 1:
             return shapes.apply("sum", [item])
+        if axis % 2 and item.op.name == "multiply" and all(arg.shape for arg in item.args):
+            return shapes.apply("rows_dot_product", item.args, item.shape[:1])
         ones = shapes.expand(constant(1), (item.shape[axis],))
         return shapes.matmul(item, ones) if axis % 2 else shapes.matmul(ones, item)
 

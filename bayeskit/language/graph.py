@@ -183,6 +183,14 @@ class Graph:
             wanted += "_"
         return wanted
 
+    def in_order(self) -> Graph:
+        """The graph with any variable that is needed before its place moved up."""
+
+        def needs(item: Variable) -> list[Variable]:
+            return [self[leaf.detail] for leaf in walk(item.inputs()) if leaf.op is VARIABLE]
+
+        return replace(self, variables=tuple(walk(self.variables, needs)))
+
     def expanding(self, change: Callable[[Variable], Sequence[Variable]]) -> Graph:
         """The graph with each variable replaced by any number of others; this very object if none changed."""
         changed = tuple(new for old in self.variables for new in change(old))

@@ -95,7 +95,8 @@ class Layout:
     def log_density(self, points: Array) -> Array:
         """What the engine should compute at each point, up to a constant."""
         values, jacobian = self.constrain(points)
-        terms = self.evaluator.over(values, len(points), lambda at, _: {"": density.log_posterior(at)})
+        needed = self.evaluator.graph.in_density()
+        terms = self.evaluator.over(values, len(points), lambda at, _: {"": density.log_posterior(at)}, needed)
         return jacobian + terms[""]
 
 

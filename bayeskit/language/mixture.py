@@ -31,7 +31,7 @@ def Mixture(weights: Operand, components: Sequence[Distribution]) -> Distributio
     for family in families:
         plain = (
             family.stan
-            and not family.components
+            and not (family.components or family.uncensored)
             and not family.support.rank
             and not any(domain.rank for domain in family.domains)
         )

@@ -5,7 +5,8 @@ from __future__ import annotations
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from operator import attrgetter
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ from bayeskit.errors import mistake
 from bayeskit.language.stan_source import StanFunction
 
 Array = NDArray[Any]
+T = TypeVar("T")
 
 #: The longest chain of operations in one expression.
 MAX_DEPTH = 2000
@@ -157,9 +159,9 @@ def number(item: Node | None) -> float | None:
     return item.detail[0] if item is not None and item.op is CONSTANT and not item.shape else None
 
 
-def walk(roots: Iterable[Node], children: Callable[[Node], Sequence[Node]] = lambda item: item.args) -> Iterator[Node]:
+def walk(roots: Iterable[T], children: Callable[[T], Sequence[T]] = attrgetter("args")) -> Iterator[T]:
     """Every node under the roots once, each after its children."""
-    seen: set[Node] = set()
+    seen: set[T] = set()
     stack = [(root, False) for root in reversed(list(roots))]
     while stack:
         item, ready = stack.pop()

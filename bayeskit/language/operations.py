@@ -135,6 +135,8 @@ _register("cholesky_decompose", lambda _, x: cholesky(x))
 
 
 _register("to_vector", lambda _, x: np.swapaxes(x, 1, 2).reshape(len(x), -1))
+_register("add_diag", lambda _, x, extra: x + extra.reshape(len(extra), -1, 1) * np.eye(x.shape[1]))
+_register("rows_dot_product", lambda _, a, b: (a * b).sum(axis=2))
 _register("inverse", lambda _, x: np.linalg.inv(x))
 
 

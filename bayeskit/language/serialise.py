@@ -10,7 +10,7 @@ from collections.abc import Hashable
 from dataclasses import asdict
 from typing import Any
 
-from bayeskit.language import custom, distributions, mixture, nodes  # noqa: F401  (importing registers the families)
+from bayeskit.language import censoring, custom, distributions, mixture, nodes  # noqa: F401  (importing registers the families)
 from bayeskit.language.family import FAMILIES, Family
 from bayeskit.language.graph import Graph, Variable
 from bayeskit.language.nodes import CONSTANT, SIZE, VARIABLE, Dim, Node, walk
@@ -46,9 +46,11 @@ def to_json(graph: Graph) -> dict[str, Any]:
     def family(law: Family) -> Any:
         if law.components:
             return {"mixture": [family(part) for part in law.components]}
+        if law.uncensored:
+            return {"censored": family(law.uncensored)}
         return (
             {"source": sources[law.source], "lower": law.support.lower, "upper": law.support.upper}
-            if law.source
+            if law.source and FAMILIES.get(law.name) is not law
             else law.name
         )
 
@@ -87,6 +89,8 @@ def from_json(document: dict[str, Any], twins: custom.TwinMaker) -> Graph:
     def family(entry: Any, args: tuple[Node, ...] = ()) -> Family:
         if isinstance(entry, str):
             return FAMILIES[entry]
+        if "censored" in entry:
+            return censoring.family_of(family(entry["censored"]))
         if "mixture" in entry:
             return mixture.family_of([family(part) for part in entry["mixture"]], args)
         return custom.distribution(sources[entry["source"]], twins, entry["lower"], entry["upper"])

@@ -15,7 +15,7 @@ import xarray as xr
 from bayeskit import files
 from bayeskit.errors import ModelError, mistake, require_choice, require_count, warn
 from bayeskit.language.density import units
-from bayeskit.results import archive, arviz_adapter, diagnostics, labelled, prediction, report, summary
+from bayeskit.results import archive, arviz_adapter, diagnostics, labelled, prediction, report, smoothing, summary
 from bayeskit.results.diagnostics import Diagnosis
 from bayeskit.results.loo import Loo, cross_validate
 from bayeskit.results.record import Record
@@ -109,9 +109,15 @@ class Fit:
 
         Reported quantities that vary by row come too. A new level of a factor gets one new effect.
         """
+        return prediction.predict(self._needing_model("Prediction"), self.posterior, data, self._rng(seed))
+
+    def states(self, *, seed: int | None = None) -> xr.Dataset:
+        """For each `DynamicLinear` series, a draw of its states given all the data, for each posterior draw."""
+        return smoothing.states(self._needing_model("Smoothing"), self.posterior, self._rng(seed))
+
+    def _rng(self, seed: int | None) -> np.random.Generator:
         require_count("seed", seed or 0, 0)
-        rng = np.random.default_rng([self.seed or 0, 3] if seed is None else seed)
-        return prediction.predict(self._needing_model("Prediction"), self.posterior, data, rng)
+        return np.random.default_rng([self.seed or 0, 3] if seed is None else seed)
 
     def plot(self, kind: str | None = None, **options: Any) -> Figure:
         """A matplotlib figure: by default the model's own first plot, or else the traces.

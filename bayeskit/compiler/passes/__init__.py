@@ -10,9 +10,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from bayeskit.compiler.passes.centring import non_centre
+from bayeskit.compiler.passes.counting import count_rows
+from bayeskit.compiler.passes.effects import integrate_effects
+from bayeskit.compiler.passes.glm import fuse_glm
 from bayeskit.compiler.passes.levels import compute_by_level
 from bayeskit.compiler.passes.links import fuse_links
+from bayeskit.compiler.passes.predictors import decorrelate
 from bayeskit.compiler.passes.softplus import soften_bounds
+from bayeskit.compiler.passes.sufficient import summarise_normal
 from bayeskit.language.dataset import Dataset
 from bayeskit.language.graph import Graph
 
@@ -21,19 +26,25 @@ Pass = Callable[[Graph, Dataset | None], Graph]
 #: Each pass by what a program's header says of it.
 PASSES: dict[str, Pass] = {
     "parameters near zero sampled through a softplus": soften_bounds,
+    "normal effects integrated out, and drawn back afterwards": integrate_effects,
     "effects with little data standardised": non_centre,
+    "coefficients decorrelated by centring or QR": decorrelate,
+    "a linear model reduced to sufficient statistics": summarise_normal,
+    "equal rows counted once": count_rows,
     "link functions fused into densities": fuse_links,
     "work shared by a level's rows done once": compute_by_level,
+    "regression fused into a GLM density": fuse_glm,
 }
+#: These restate the likelihood of all the rows together, which EP cannot then split.
+_RESTATING = (integrate_effects, summarise_normal, count_rows, fuse_glm)
 
 
-def optimise(graph: Graph, data: Dataset | None = None, first: Mapping[str, Pass] | None = None) -> Graph:
-    """The graph after every pass, with those that changed it listed.
-
-    The passes in `first` are a model's own. They may summarise the rows, which EP cannot then split.
-    """
+def optimise(
+    graph: Graph, data: Dataset | None = None, first: Mapping[str, Pass] | None = None, keep_rows: bool = False
+) -> Graph:
+    """The graph after every pass, with those that changed it listed. The passes in `first` are a model's own."""
     for description, rewrite in {**(first or {}), **PASSES}.items():
-        changed = rewrite(graph, data)
+        changed = graph if keep_rows and rewrite in _RESTATING else rewrite(graph, data)
         if changed is not graph:
             graph = replace(changed, passes=(*graph.passes, description))
     return graph

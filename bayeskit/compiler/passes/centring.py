@@ -10,12 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayeskit.compiler.passes.linear import linear_form, predictors
 from bayeskit.language import functions as fn
 from bayeskit.language import shapes
 from bayeskit.language.dataset import Dataset
 from bayeskit.language.distributions.continuous import Cauchy, DoubleExponential, Logistic, Normal, StudentT
 from bayeskit.language.distributions.discrete import Bernoulli, Binomial
 from bayeskit.language.distributions.multivariate import MultiNormal, MultiNormalCholesky
+from bayeskit.language.evaluate import Evaluator
 from bayeskit.language.expressions import Expr
 from bayeskit.language.graph import Graph, Variable
 from bayeskit.language.nodes import Node, constant, variable
@@ -24,6 +26,8 @@ from bayeskit.language.nodes import Node, constant, variable
 _LOCATION_SCALE = (Normal, StudentT, Cauchy, DoubleExponential, Logistic)
 #: Effects stay centred when each has at least this many rows' worth of data.
 _ENOUGH_ROWS = 25
+#: Or when each has this many, and the levels differ by at least this F statistic.
+_FEW_ROWS, _CLEAR_F = 5, 8
 
 
 def _rows_worth(item: Variable, data: Dataset) -> float:
@@ -36,9 +40,23 @@ def _rows_worth(item: Variable, data: Dataset) -> float:
     return values.size / (3 if item.law.discrete else 1)
 
 
+def _levels_differ(item: Variable, outcome: Variable, graph: Graph, data: Dataset) -> bool:
+    """Whether an analysis of variance finds the outcome's means far apart between the levels."""
+    factor = next((f for f in graph.having("factor") if f.levels == item.shape[0] and f.shape == outcome.shape), None)
+    if factor is None or len(outcome.shape) != 1:
+        return False
+    y, codes, at = data.values[outcome.name], data.values[factor.name], Evaluator(graph, graph.completed(data))
+    for predictor in predictors(graph, outcome)[:1]:  # what the common predictors explain does not count
+        x = np.column_stack([np.ones(len(y)), *(part.columns(at) for part in linear_form(graph, predictor).fixed)])
+        y = y - x @ np.linalg.lstsq(x, y)[0]
+    means = (np.bincount(codes, y) / np.maximum(np.bincount(codes), 1))[codes]
+    return bool(means.var() * len(y) > _CLEAR_F * (y - means).var() * data.size(item.shape[0]))
+
+
 def has_little_data(item: Variable, graph: Graph, data: Dataset) -> bool:
     informed = [v for v in graph.having("observed") if any(item.name in graph.roots(part) for part in v.inputs())]
-    return sum(_rows_worth(outcome, data) for outcome in informed) < _ENOUGH_ROWS * data.count(item.shape)
+    rows = sum(_rows_worth(outcome, data) for outcome in informed) / data.count(item.shape)
+    return rows < _FEW_ROWS or (rows < _ENOUGH_ROWS and not any(_levels_differ(item, v, graph, data) for v in informed))
 
 
 def _standardised(item: Variable, z: Node) -> tuple[Variable, Expr, Expr]:

@@ -12,7 +12,7 @@ from bayeskit.language.graph import Graph, Variable
 def fuse_links(graph: Graph, _: Dataset | None) -> Graph:
     def fused(item: Variable) -> Variable:
         for (family, link), (position, linked) in LINKED.items():
-            if item.role == "observed" and item.family is family and not item.truncated:
+            if item.role in ("observed", "term") and item.family is family and not item.truncated:
                 arg = graph.resolve(item.args[position])
                 if arg.op.name == link:
                     return replace(

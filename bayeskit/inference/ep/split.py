@@ -89,7 +89,7 @@ def _mixes(item: Node, split: Split) -> bool:
         return any(
             dim in allowed and key not in allowed[dim] for dim, key in zip(item.args[0].shape, keys, strict=True)
         )
-    if item.op.name == "matmul":
+    if item.op.name in ("matmul", "rows_dot_product"):
         return split.is_local(item.args[0].shape[-1:])
     return item.op.name != "outer" or len(local) == 2
 

@@ -37,6 +37,13 @@ def _normal_given_others(y: Array, mu: Array, covariance: Array) -> Array:
     return 0.5 * np.log(diagonal) - 0.5 * _times(precision, y - mu) ** 2 / diagonal - LOG_ROOT_TWO_PI
 
 
+def _continue_normal(rng: np.random.Generator, first: Array, mu: Array, factor: Array) -> Array:
+    count = first.shape[1]
+    known = np.linalg.solve(factor[:, :count, :count], (first - mu[:, :count])[:, :, None])[:, :, 0]
+    white = np.hstack([known, rng.standard_normal((len(known), factor.shape[1] - count))])
+    return mu[:, count:] + _times(factor[:, count:], white)
+
+
 def _draw_dirichlet(rng: np.random.Generator, shape: tuple[int, ...], alpha: Array) -> Array:
     """In logs, where a small alpha does not underflow."""
     return softmax(np.log(rng.standard_gamma(alpha + 1, shape)) - rng.standard_exponential(shape) / alpha, axis=-1)
@@ -92,12 +99,14 @@ MultiNormal = builtin(
     logpdf=lambda y, mu, sigma: _normal(y, mu, cholesky(sigma)),
     draw=lambda rng, shape, mu, sigma: mu + _times(cholesky(sigma), rng.standard_normal(shape)),
     pointwise=_normal_given_others,
+    continuation=lambda rng, first, mu, sigma: _continue_normal(rng, first, mu, cholesky(sigma)),
 )  # fmt: skip
 MultiNormalCholesky = builtin(
     "MultiNormalCholesky", "multi_normal_cholesky", {"mu": VECTOR, "L": TRIANGULAR}, Support(rank=1),
     logpdf=_normal,
     draw=lambda rng, shape, mu, factor: mu + _times(factor, rng.standard_normal(shape)),
     pointwise=lambda y, mu, factor: _normal_given_others(y, mu, gram(factor)),
+    continuation=_continue_normal,
 )  # fmt: skip
 Dirichlet = builtin(
     "Dirichlet", "dirichlet", {"alpha": POSITIVE_VECTOR}, Support("simplex", rank=1),

@@ -99,10 +99,10 @@ class Population(Synthesis, kind="population"):
             (intercept, slope), sigma = (fitted := self._regression(data, 1)).line, fitted.sigma
         precisions = np.nan_to_num(weights["medians"] / given["errors"] ** 2) * ~np.isnan(given["targets"])
         root = np.sqrt(weights["known"]) / sigma * ~np.isnan(known)
-        areas = given["area"], np.nan_to_num(given["targets"]), precisions
-        return members.Members(
-            bins, self._alpha, *areas, np.nan_to_num(known - intercept), slope, root, options["transform"]
-        )
+        order = np.argsort(given["area"], kind="stable")
+        areas = given["area"][order], np.nan_to_num(given["targets"]), precisions
+        line = np.nan_to_num(known - intercept)[order], slope, root[order]
+        return members.Members(bins, self._alpha, *areas, *line, options["transform"], np.argsort(order))
 
     def _methods(self, data: Dataset) -> Mapping[str, Callable[..., Fit]]:
         if self._no_stan:

@@ -12,6 +12,9 @@ import numpy as np
 
 from bayeskit.language.nodes import Array
 
+#: These allocate nothing, and counting references to their arrays would double their time.
+_compiled = numba.njit(cache=True, nogil=True, _nrt=False)
+
 
 def build(values: Array, area: Array, count: int) -> tuple[Array, Array, Array]:
     """`heap`, `where`, and each area's start, split and end in the heap."""
@@ -23,7 +26,7 @@ def build(values: Array, area: Array, count: int) -> tuple[Array, Array, Array]:
     return heap, np.argsort(heap), spans
 
 
-@numba.njit(cache=True, nogil=True, inline="always")
+@_compiled
 def _second(values: Array, heap: Array, start: int, end: int, sign: float) -> float:
     """The value next to a heap's top. `sign` is 1 for the max-heap and -1 for the min-heap."""
     best = -np.inf
@@ -32,7 +35,7 @@ def _second(values: Array, heap: Array, start: int, end: int, sign: float) -> fl
     return sign * best
 
 
-@numba.njit(cache=True, nogil=True, inline="always")
+@_compiled
 def median_if(values: Array, heap: Array, place: int, start: int, split: int, end: int, new: float) -> float:
     """The median, were the member at `place` to take the value `new`."""
     low, high = values[heap[start]], values[heap[split]] if split < end else np.inf
@@ -45,13 +48,13 @@ def median_if(values: Array, heap: Array, place: int, start: int, split: int, en
     return low if (end - start) % 2 else (low + high) / 2
 
 
-@numba.njit(cache=True, nogil=True, inline="always")
+@_compiled
 def _swap(heap: Array, where: Array, a: int, b: int) -> None:
     heap[a], heap[b] = heap[b], heap[a]
     where[heap[a]], where[heap[b]] = a, b
 
 
-@numba.njit(cache=True, nogil=True)
+@_compiled
 def _settle(values: Array, heap: Array, where: Array, place: int, start: int, end: int, sign: float) -> None:
     value = sign * values[heap[place]]
     while place > start and value > sign * values[heap[start + (place - start - 1) // 2]]:
@@ -68,7 +71,7 @@ def _settle(values: Array, heap: Array, where: Array, place: int, start: int, en
         place = child
 
 
-@numba.njit(cache=True, nogil=True)
+@_compiled
 def restore(values: Array, heap: Array, where: Array, place: int, start: int, split: int, end: int) -> None:
     """Put the heaps in order after the value of the member at `place` has changed."""
     if place < split:

@@ -50,7 +50,10 @@ def _sweep(state: tuple, proposal: tuple, sources: tuple, table: Array, alpha: f
 
 @dataclass(frozen=True)
 class Members:
-    """Each source's weight is already in its counts or its precisions."""
+    """Each source's weight is already in its counts or its precisions.
+
+    Members are in order of area, so that a sweep works in one small heap at a time.
+    """
 
     bins: Bins
     alpha: Concentration
@@ -63,6 +66,8 @@ class Members:
     slope: float
     root_precision: Array
     transform: str
+    #: Where each of the user's members is in that order.
+    places: Array
 
     def _misfits(self, values: Array) -> Array:
         return ((self.known - self.slope * TRANSFORMS[self.transform](values)) * self.root_precision) ** 2 / 2
@@ -104,4 +109,4 @@ class Members:
         return {"alpha": state["alpha"], **summaries}
 
     def population(self, state: Values, rng: np.random.Generator) -> Array:
-        return state["values"].copy()
+        return state["values"][self.places]

@@ -42,9 +42,7 @@ class PopulationFit(Fit):
 
     def _frames(self, k: int, seed: int | None) -> Iterator[pd.DataFrame]:
         require_count("k", k)
-        require_count("seed", seed or 0, 0)
-        rng = np.random.default_rng([self.seed or 0, 7] if seed is None else seed)
-        for draw, columns in enumerate(islice(self.model._populations(self, rng), k)):
+        for draw, columns in enumerate(islice(self.model._populations(self, self._rng(seed)), k)):
             yield pd.DataFrame({"draw": draw, "member": np.arange(self.model._options["size"]), **columns})
 
     def populations(self, k: int = 1, seed: int | None = None) -> pd.DataFrame:

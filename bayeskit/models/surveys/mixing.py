@@ -69,7 +69,7 @@ def mixing_matrix(
         "age": age,
         "gender": gender,
     }
-    doc = f"{DOC} The rate sums, over classes of acquaintance, their share of the network times the group's share of them."
+    doc = f"{DOC} The rate sums, over classes of alter, their share of the network times the group's share of them."
     m = MixingMatrix("Mixing matrix", doc, **options, ego_ages=list(map(int, ego_ages)), constants=constants)
     m._options["prevalence"] = members.sum(axis=(1, 2)) / whole.sum()
     question, ego, alter = (

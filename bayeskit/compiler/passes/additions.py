@@ -1,0 +1,67 @@
+"""What a pass adds to a graph: variables, and the values of those that are data."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayeskit.language.dataset import Dataset, Values
+from bayeskit.language.evaluate import Evaluator
+from bayeskit.language.expressions import Expr
+from bayeskit.language.family import Distribution
+from bayeskit.language.graph import Graph, Role, Variable
+from bayeskit.language.nodes import Array, Dim, Shape
+
+
+class Additions:
+    def __init__(self, graph: Graph, data: Dataset) -> None:
+        self.graph, self.at = graph, Evaluator(graph, graph.completed(data))
+        self._variables: list[Variable] = []
+        self._values: Values = {}
+
+    def dim(self, wanted: str) -> Dim:
+        taken = {dim.name for dim in self.graph.dims()}
+        while wanted in taken:
+            wanted += "_"
+        return Dim(wanted)
+
+    def add(self, wanted: str, role: Role, shape: Shape, **fields: Any) -> Expr:
+        name = self.graph.unused_name(wanted, (item.name for item in self._variables))
+        self._variables.append(Variable(name, role, shape, reported=False, **fields))
+        return Expr(self._variables[-1].node)
+
+    def data(
+        self, wanted: str, value: Array | float, shape: Shape, doc: str, role: Role = "data", **fields: Any
+    ) -> Expr:
+        item = self.add(wanted, role, shape, doc=doc, **fields)
+        self._values[item._node.detail] = np.asarray(value)
+        return item
+
+    def define(self, wanted: str, value: Expr, doc: str = "") -> Expr:
+        return self.add(wanted, "defined", value._node.shape, value=value._node, doc=doc)
+
+    def term(self, value: Expr, law: Distribution | None = None, doc: str = "") -> None:
+        """Add a value, or its log density under `law`, to the target."""
+        fields = {"family": law.family, "args": law.args} if law else {}
+        self.add("term", "term", value._node.shape, value=value._node, doc=doc, **fields)
+
+    def replacing(self, *changed: Variable) -> Graph:
+        """The graph with these in place of their namesakes, and all the additions."""
+        by_name, added, values = {item.name: item for item in changed}, self._variables, self._values
+        variables: list[Variable] = []
+        for item in self.graph.variables:
+            variables += [*added * (item.name == changed[-1].name), by_name.get(item.name, item)]
+        sizes = {
+            dim: np.arange(size)
+            for item in added
+            if item.name in values
+            for dim, size in zip(item.shape, values[item.name].shape, strict=True)
+            if dim.size is None
+        }
+
+        def derive(data: Dataset) -> Dataset:
+            return replace(data.with_values(values), labels={**sizes, **data.labels})
+
+        return replace(self.graph, variables=tuple(variables), derivations=(*self.graph.derivations, derive)).in_order()

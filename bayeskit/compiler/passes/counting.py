@@ -1,0 +1,77 @@
+"""Rows with equal predictors as one row: a binomial for Bernoulli outcomes, and a total for Poisson ones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayeskit.compiler.passes.additions import Additions
+from bayeskit.compiler.passes.linear import columns
+from bayeskit.language import functions as fn
+from bayeskit.language.dataset import Dataset
+from bayeskit.language.distributions.discrete import Bernoulli, Binomial, Poisson
+from bayeskit.language.expressions import Expr
+from bayeskit.language.family import MAX_INTEGER
+from bayeskit.language.graph import Graph, Variable
+from bayeskit.language.nodes import ROWS, VARIABLE, Node, node, size, walk
+
+_LEAST_ROWS, _LEAST_SAVING = 50, 2
+
+
+def _is_rowwise(item: Node) -> bool:
+    if item.op.name in ("index", "pick"):
+        return ROWS not in item.args[0].shape
+    by_row = item.op.elementwise or item.op.name in ("expand", "stack", "matmul", "rows_dot_product")
+    return by_row and item.shape[0] == ROWS and not any(ROWS in part.shape[1:] for part in (item, *item.args))
+
+
+def _counted(graph: Graph, item: Variable, data: Dataset) -> Graph:
+    def children(part: Node) -> Sequence[Node]:
+        return graph.children(part) if ROWS in part.shape and not graph.is_data(part) else ()
+
+    parts = [part for part in walk(item.args, children) if ROWS in part.shape]
+    given = [part for part in parts if graph.is_data(part)]
+    if not all(ROWS not in part.shape[1:] if part in given else _is_rowwise(graph.resolve(part)) for part in parts):
+        return graph
+    new, cell = Additions(graph, data), np.zeros(data.size(ROWS), dtype=int)
+    for column in (column for part in given for column in columns(part, new.at).T):
+        cell = pd.factorize(cell * len(cell) + pd.factorize(column, use_na_sentinel=False)[0])[0]
+        if cell.max() >= len(cell) / _LEAST_SAVING:
+            return graph
+    dim, first = new.dim("pattern"), np.unique(cell, return_index=True)[1]
+    made = {size(ROWS): size(dim)}
+    for part in parts:
+        shape, declared = (dim, *part.shape[1:]), graph[part.detail] if part.op is VARIABLE else None
+        if part in given:
+            name, levels = (declared.name, declared.levels) if declared else ("x", None)
+            value, doc = new.at(part)[0][first], "for each distinct pattern of predictors"
+            made[part] = new.data(
+                f"{name}_pattern", value, shape, doc, "factor" if levels else "data", levels=levels
+            )._node
+        elif declared:
+            made[part] = made[children(part)[0]]
+        else:
+            made[part] = node(part.op, [made.get(arg, arg) for arg in part.args], shape, part.detail)
+    rows = new.data(f"{item.name}_rows", np.bincount(cell), (dim,), "how many rows have each pattern")
+    total = new.data(
+        f"{item.name}_total", np.bincount(cell, data.values[item.name]), (dim,), "their sum", restated=True
+    )
+    mean = made.get(item.args[0], item.args[0])
+    if item.family is Bernoulli:
+        new.term(total, Binomial(rows, Expr(mean)))
+    else:
+        new.term(
+            total, Poisson(fn.exp(Expr(mean.args[0]) + fn.log(rows)) if mean.op.name == "exp" else rows * Expr(mean))
+        )
+    return new.replacing(replace(item, restated=True))
+
+
+def count_rows(graph: Graph, data: Dataset | None) -> Graph:
+    for item in graph.having("observed"):
+        plain = item.family in (Bernoulli, Poisson) and item.shape == (ROWS,) and not (item.truncated or item.restated)
+        if data and plain and data.size(ROWS) >= _LEAST_ROWS and data.values[item.name].sum() <= MAX_INTEGER:
+            graph = _counted(graph, item, data)
+    return graph

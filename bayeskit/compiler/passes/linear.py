@@ -1,0 +1,115 @@
+"""An expression over the rows, taken apart into a sum of coefficients times data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayeskit.language import shapes
+from bayeskit.language.distributions.discrete import OrderedLogistic
+from bayeskit.language.evaluate import Evaluator
+from bayeskit.language.expressions import Expr
+from bayeskit.language.graph import Graph, Variable
+from bayeskit.language.nodes import ROWS, VARIABLE, Array, Node, constant
+from bayeskit.language.shapes import EVERYTHING
+
+_MOST_PARTS = 400
+_LINKS = ("exp", "inv_logit", "Phi")
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """`design * coefficient` for a single coefficient, or `design @ coefficient` for a vector."""
+
+    coefficient: Node
+    design: Node
+
+    @property
+    def name(self) -> str:
+        return str(self.coefficient.detail) if self.coefficient.op is VARIABLE else "coefficient"
+
+    def columns(self, at: Evaluator) -> Array:
+        return columns(self.design, at)
+
+
+@dataclass(frozen=True)
+class Effect:
+    """`design * variable[factor]`: for a matrix of effects, one `column` of it, or (None) all, summed."""
+
+    variable: Node
+    factor: Node
+    design: Node
+    column: int | None
+
+
+@dataclass(frozen=True)
+class Linear:
+    offset: Node
+    fixed: list[Fixed]
+    effects: list[Effect]
+    #: Whether those are all that there is.
+    whole: bool
+
+
+def columns(design: Node, at: Evaluator) -> Array:
+    """Data as a matrix with a row for each row."""
+    return at(shapes.expand(design, (ROWS,)) if not design.shape else design)[0].reshape(at.data.size(ROWS), -1)
+
+
+def predictors(graph: Graph, item: Variable) -> list[Node]:
+    """What may be linear in an outcome: its location, and whatever a link function is applied to."""
+    inner = [part.args[0] for part in graph.walk(item.args) if part.op.name in _LINKS]
+    names = list(item.law.arguments)
+    direct = [item.args[names.index("mu")]] if "mu" in names else item.args[: item.family is OrderedLogistic]
+    return [part for part in (*direct, *inner) if part.shape == (ROWS,)]
+
+
+def _effect(graph: Graph, item: Node, design: Node) -> Effect | None:
+    if item.op.name != "index" or item.detail[0] is not None or len(item.args) != 2:
+        return None
+    (source, factor), column = item.args, item.detail[1] if len(item.detail) == 2 else 0
+    if source.op.name == "index" and source.detail[0] == EVERYTHING and isinstance(source.detail[1], int):
+        source, column = source.args[0], source.detail[1]
+    is_factor = factor.op is VARIABLE and graph[factor.detail].role == "factor"
+    if source.op is not VARIABLE or not is_factor or not (isinstance(column, int) or column == EVERYTHING):
+        return None
+    return Effect(source, factor, design, None if column == EVERYTHING else column)
+
+
+def linear_form(graph: Graph, root: Node) -> Linear:
+    """The parts of a number, or of a vector over the rows."""
+    offset, fixed, effects, whole = Expr(constant(0)), [], [], True
+    waiting = [(root, Expr(constant(1)))]
+    for _ in range(_MOST_PARTS):
+        if not waiting:
+            break
+        item, scale = waiting.pop()
+        item = graph.resolve(item) if item.shape else item
+        name, known = item.op.name, [graph.is_data(arg) for arg in item.args]
+        if graph.is_data(item):
+            offset += scale * Expr(item)
+        elif name in ("add", "subtract"):
+            waiting += [(item.args[1], scale if name == "add" else -scale), (item.args[0], scale)]
+        elif not item.shape:
+            fixed.append(Fixed(item, scale._node))
+        elif name in ("negative", "expand"):
+            waiting.append((item.args[0], -scale if name == "negative" else scale))
+        elif name == "multiply" and any(known):
+            waiting.append((item.args[known[0]], scale * Expr(item.args[known[1]])))
+        elif name == "divide" and known[1]:
+            waiting.append((item.args[0], scale / Expr(item.args[1])))
+        elif name == "matmul" and known[0] and item.args[1].rank == 1 and ROWS not in item.args[1].shape:
+            fixed.append(Fixed(item.args[1], (scale * Expr(item.args[0]))._node))
+        else:
+            if name == "rows_dot_product" and any(known):
+                item, scale = graph.resolve(item.args[known[0]]), scale * Expr(item.args[known[1]])
+            effect = _effect(graph, item, scale._node)
+            effects += [effect] if effect else []
+            whole &= effect is not None
+    return Linear(offset._node, fixed, effects, whole and not waiting)
+
+
+def split_columns(matrix: Array, blocks: list[Array]) -> list[Array]:
+    """A matrix's columns, cut as those of the blocks are."""
+    return np.split(matrix, np.cumsum([block.shape[1] for block in blocks])[:-1], axis=-1)

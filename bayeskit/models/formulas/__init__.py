@@ -1,0 +1,1 @@
+"""Regression from lme4-style formulas."""

@@ -1,0 +1,159 @@
+"""From a user's table to the arrays that a regression declares."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from bayeskit.errors import DataError, mistake
+from bayeskit.language.dataset import Dataset, Values, label_array
+from bayeskit.language.nodes import Array, Dim
+from bayeskit.models.formulas import matrices, outcomes, parsing
+from bayeskit.models.formulas.columns import Columns, is_text, labels_of
+from bayeskit.models.formulas.families import FAMILIES, location_and_unit
+from bayeskit.models.formulas.predictors import Part
+from bayeskit.tables import Table
+
+#: The fitted rows' own columns are kept, so that prediction can apply the same transforms.
+KEPT = Dim("formula columns")
+CUT, CATEGORY = Dim("cut"), Dim("outcome categories")
+
+
+@dataclass(frozen=True)
+class Specification:
+    outcome: parsing.Outcome
+    #: The mean's predictor, then the scale's if it has one.
+    parts: list[Part]
+    family: str
+    link: str
+    by_term: list[str]
+    shrinkage: Mapping[str, str]
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Specification:
+        (outcome, mean), family = parsing.parse(options["formula"]), options["family"]
+        if (outcome.call == "p") != (family == "binomial"):
+            raise mistake('An outcome of p(successes, trials) goes with family="binomial", and only with it.')
+        parts = [Part(mean, "", intercept=family != "ordinal")]
+        if options["scale"] is not None:
+            parts.append(Part(parsing.predictor(options["scale"].rpartition("~")[2]), f"_{FAMILIES[family].scale}"))
+        taken = outcome.name, *(group.name for part in parts for group in part.formula.groups)
+        parts = [replace(part, taken=taken) for part in parts]
+        return cls(outcome, parts, family, options["link"], options["by_term"], options["shrinkage"])
+
+    @property
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        return {group.name: group.columns for part in self.parts for group in part.formula.groups}
+
+    @property
+    def terms(self) -> list[str]:
+        return [t for part in self.parts for t in (part.formula.common, *(g.terms for g in part.formula.groups))]
+
+
+def _factors(specification: Specification, table: Table, fitting: bool) -> Values:
+    factors = {}
+    for name, columns in specification.groups.items():
+        parts = [labels_of(table, column)[0] for column in columns]
+        factors[name] = (
+            table.labels(name) if len(parts) == 1 else np.array(list(map(":".join, zip(*parts, strict=True))), object)
+        )
+        if fitting and len(set(factors[name])) < 2:
+            raise DataError(
+                f"The factor {name!r} of {table.source} has only one level, so nothing can vary by it. "
+                "Take its effects out of the formula."
+            )
+    return factors
+
+
+def _complete(specification: Specification, table: Table, names: list[str], labelled: list[str]) -> Table:
+    terms = specification.outcome.value, specification.outcome.companion
+    own = [name for term in terms for name in outcomes.sources(term, table)]
+    labelled = labelled + [name for name in own if is_text(table, name)]
+    grouping = [column for columns in specification.groups.values() for column in columns]
+    return table.without_gaps([name for name in names + own if name not in labelled], labelled + grouping)
+
+
+def _outcome(specification: Specification, table: Table, needed: bool) -> tuple[Values, list[str]]:
+    """The outcome and its companion. When simulating, there may be none."""
+    outcome, values, categories = specification.outcome, {}, list[str]()
+
+    def present(term: str) -> bool:
+        return needed or all(name in table for name in outcomes.sources(term, table))
+
+    if present(outcome.value) or specification.family == "ordinal":
+        values[outcome.name], categories = outcomes.read(outcome, specification.family, table)
+    if outcome.call == "censored" and present(outcome.companion):
+        values["censored_side"] = outcomes.sides(outcome.companion, table)
+    return values, categories
+
+
+def assemble(
+    specification: Specification, table: Table, drop_missing: bool, simulating: bool, training: Dataset | None
+) -> tuple[Table, dict[Dim, Array]]:
+    """The declared columns, and the labels of the axes that only the formula knows."""
+    labels: dict[Dim, Any] = {}
+    values: Values = {}
+    if training is None:
+        names = sorted({name for terms in specification.terms for name in parsing.column_names(terms)})
+        asked = [name for terms in specification.terms for name in parsing.categorised(terms)]
+        labelled = [name for name in names if is_text(table, name) or name in asked]
+        table = _complete(specification, table, names, labelled) if drop_missing else table
+        if not len(table):
+            raise DataError(f"{table.source} has no rows to fit.")
+        fitted = own = Columns.read(table, names, labelled)
+        values, categories = _outcome(specification, table, needed=not simulating)
+        labels = {
+            KEPT: own.headings,
+            CATEGORY: categories or ["numbers"],
+            CUT: list(map("|".join, pairwise(categories))),
+        }
+    else:
+        fitted = Columns.restored(training.values[KEPT.name], training.labels[KEPT])
+        own = fitted.like(table)
+    values |= {KEPT.name: own.matrix, **_factors(specification, table, training is None)}
+    values.setdefault("censored_side", np.zeros(len(table)))
+    if specification.outcome.call == "p":
+        values["trials_count"] = outcomes.numbers(specification.outcome.companion, table)
+
+    frames = fitted.frame(), None if training is None else own.frame()
+    location, unit = 0.0, 1.0
+    for part in specification.parts:
+        x = matrices.evaluate(part.formula.common, *frames, table)
+        choice = specification.shrinkage.get(part.coef)
+        if training is None and choice in (None, "g"):
+            x.require_independent(table.source)
+        x = x if part.intercept else x.without("Intercept")
+        if part.suffix:
+            location, unit = float(np.log(unit)), 0.5
+        else:
+            y, trials = values.get(specification.outcome.name), values.get("trials_count", 1.0)
+            location, unit = location_and_unit(specification.family, specification.link, y, trials, x.offset)
+            reach = np.abs(x.values.mean(axis=0)) / np.maximum(x.values.std(axis=0), 1e-300)
+            values |= {
+                "sigma_scale": np.array(unit),
+                "cutpoints_sd": 2.5 * np.hypot(1, np.linalg.norm(reach[reach < 1e12])),
+            }
+        values |= {part.design: x.values, f"offset{part.suffix}_value": x.offset}
+        labels[part.term] = x.labels
+        if part.terms and training is None:
+            values |= part.prior_data(x, location, unit, choice, [] if part.suffix else specification.by_term)
+        for group in part.formula.groups:
+            z = matrices.evaluate(group.terms, *frames, table)
+            values |= {part.name("Z", group): z.values, **part.effect_scales(group, z, unit)}
+            labels[part.effect_dim(group)] = z.labels
+    if training is not None:  # the priors, and the axes, are the fitted ones
+        by_row = {*specification.groups, specification.outcome.name}
+        values |= {
+            k: v
+            for k, v in training.values.items()
+            if k not in by_row and k.startswith(("coef", "sd_", "sigma_", "cutpoints_"))
+        }
+        labels = {dim: found for dim, found in training.labels.items() if dim.kind == "axis"}
+    values[CATEGORY.name] = np.arange(len(labels[CATEGORY]))
+    aliases = {"trials_count": specification.outcome.companion, "censored_side": specification.outcome.companion}
+    result = replace(table.only(values, aliases), rows=np.arange(len(table)) if table.rows is None else table.rows)
+    return result, {dim: label_array(found) for dim, found in labels.items() if len(found)}
