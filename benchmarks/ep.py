@@ -54,7 +54,7 @@ def accuracy() -> None:
         show(f"{name}, against NUTS with ESS {exact.summary(SHARED_NAMES)['ess_bulk'].min():.0f}", rows)
 
 
-def paper_recipe(model: bk.Model, data: Any, start: bk.Fit, exact: bk.Fit, rounds: int = 3) -> dict[str, Any]:
+def paper_recipe(model: bk.Model, data: Any, start: bk.Fit, exact: bk.Fit, rounds: int = 2) -> dict[str, Any]:
     """Four fresh chains of 500 + 500 at each site in each round, and moments from the sample precision.
 
     It is given the Laplace answer to start from, since from random starts its chains find poor modes.
@@ -159,7 +159,7 @@ def galactic() -> None:
         data = bk.datasets.curves("mixture", groups, rows, seed=1)
         table = []
         for tilted in ("laplace", "nuts"):
-            options = {"sites": sites, "tilted": tilted, "chains": 2, "draws": 300, "seed": 1}
+            options = {"sites": sites, "tilted": tilted, "chains": 2, "draws": 150, "seed": 1}
             run, memory = peak_gigabytes(lambda d=data, o=options: timed(lambda: model.fit(d, "ep", **o)))
             slowest = float(run.result._groups["ep_history"]["slowest"].sum())
             table.append(

@@ -40,6 +40,16 @@ def schools(count: int = 20) -> pd.DataFrame:
     return pd.DataFrame({"school": [f"S{j + 1:02d}" for j in school], "ses": ses.round(2), "score": score.round(1)})
 
 
+def isochrones() -> pd.DataFrame:
+    """Toy isochrones: a main sequence whose heaviest stars brighten and redden. They are not stellar physics."""
+    age, place = (grid.ravel() for grid in np.meshgrid(np.linspace(8, 9, 11), np.linspace(0, 1, 30), indexing="ij"))
+    mass = 0.8 * (10 ** (0.4 * (10 - age)) / 0.8) ** place
+    used = (mass / 10 ** (0.4 * (10 - age))) ** 2.5
+    v, colour = 4.8 - 8 * np.log10(mass) - 1.5 * used, 0.9 - 1.4 * np.log10(mass) + 0.7 * used**2
+    return pd.DataFrame({"age": age, "mass": mass, "B": v + colour, "V": v, "I": v - 1.1 * colour})
+
+
 if __name__ == "__main__":
+    isochrones().to_csv(HERE / "isochrones.csv", index=False, float_format="%.4f")
     supernovae().to_csv(HERE / "supernovae.txt", sep=" ", index=False, float_format="%.6f")
     schools().to_csv(HERE / "schools.csv", index=False)

@@ -28,6 +28,9 @@ def programs() -> dict[str, str]:
     models["mixing_matrix"] = library.mixing_matrix(profiles)
     models |= {f"age_kernel_{width}": library.age_kernel(profiles, width) for width in ("constant", "spline")}
     models["population_binned"] = library.population(1000, bk.Gamma(1.3, 2e-5), bins=range(20_000, 200_001, 20_000))
+    toy, priors = bk.datasets.path("isochrones"), {"modulus": bk.Normal(8, 0.1), "extinction": bk.Uniform(0, 1)}
+    models["cluster"] = library.cluster(toy, ["V", "B-V"], limit=13, **priors)
+    models["regression_mixed"] = bk.regression("y ~ x + (1 + x | group)")
     models["spacing_density"] = spaced = bk.Model("The spacing density, here with a gamma base")
     base = bk.Gamma(spaced.param("shape", bk.LogNormal(0, 1)), spaced.param("rate", bk.LogNormal(0, 1)))
     spaced.observe("y", library.spacing(base, spaced.param("alpha", bk.Uniform(0, 1))))

@@ -43,7 +43,7 @@ def block(code, name):
 
 def test_zoo_uses_every_operation():
     used = {item.op.name for item in everything()[0]._graph.nodes()}
-    assert set(OPERATIONS) - used == {"<", ">=", "==", "!=", "inverse", "to_vector"}
+    assert set(OPERATIONS) - used == {"<", ">=", "==", "!=", "inverse", "to_vector", "add_diag"}
 
 
 def test_engine_agrees_with_numpy_on_everything(engine):

@@ -57,8 +57,10 @@ def arrays(args):
 
 
 def test_every_family_is_covered():
-    assert set(FAMILIES) == {*SCALAR, *VECTOR, "Flat", "LKJCorr", "LKJCorrCholesky"}
-    assert {name for name in FAMILIES if not hasattr(bk, name)} == {family.name for _, family in LINKED.values()}
+    assert set(FAMILIES) == {*SCALAR, *VECTOR, "Flat", "LKJCorr", "LKJCorrCholesky", "DynamicLinear", "Star"}
+    assert {name for name in FAMILIES if name != "Star" and not hasattr(bk, name)} == {
+        family.name for _, family in LINKED.values()
+    }
 
 
 @pytest.mark.parametrize("name", SCALAR)

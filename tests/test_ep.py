@@ -61,8 +61,9 @@ def test_a_gaussian_model_gives_the_closed_form(options, here, engine):
     mean = covariance @ (X.T @ y + np.eye(14)[0] / 9)
     history = fit._groups["ep_history"].isel(round=-1)
     error = 1e-4 if "tilted" in options else float(history["error"])
-    np.testing.assert_allclose((history["mean"] - mean[:2]) / history["sd"], 0, atol=4.5 * error)
-    np.testing.assert_allclose(history["sd"], np.sqrt(np.diag(covariance))[:2], rtol=4.5 * error)
+    shared = np.array([X.mean(axis=0) * (np.arange(14) < 2), np.eye(14)[1]])  # a pass centres the intercept
+    np.testing.assert_allclose((history["mean"] - shared @ mean) / history["sd"], 0, atol=4.5 * error)
+    np.testing.assert_allclose(history["sd"], np.sqrt(np.diag(shared @ covariance @ shared.T)), rtol=4.5 * error)
     # The draws add the noise of some 2,000 effective ones. A sum needs shared and local draws to go together.
     tolerance = 4.5 * np.hypot(error, 2000**-0.5)
     assert_close(fit, mean, np.sqrt(np.diag(covariance)), ["mu", "b", "a"], (tolerance, tolerance))

@@ -12,7 +12,7 @@ from bayeskit.inference.problem import Problem
 from bayeskit.results.fit import Fit
 
 #: Each method is the function `fit(problem, **options)` of a module here.
-METHODS = ("nuts", "ep")
+METHODS = ("nuts", "ep", "laplace", "metropolis", "tempering", "equi_energy", "interweaving", "importance", "rejection")
 
 
 def general(method: str) -> Callable[..., Fit]:

@@ -24,11 +24,11 @@ def require_settings(warmup: int, target_accept: float | None, max_depth: int) -
         raise mistake(f"target_accept must be between 0 and 1, not {target_accept!r}.")
 
 
-def checked_starts(problem: Problem, posterior: Posterior, count: int) -> Array:
+def checked_starts(problem: Problem, posterior: Posterior, count: int, gradient: bool = True) -> Array:
     """Starting points, at which the engine has been found to agree with NumPy."""
     hints = problem.source.model._start(problem.data)
     starts = starting_points(problem.source.graph, posterior.layout, hints, max(count, _CHECKED_POINTS), problem.rng(1))
-    posterior.check(starts[:_CHECKED_POINTS])
+    posterior.check(starts[:_CHECKED_POINTS], gradient)
     return starts[:count]
 
 

@@ -45,17 +45,25 @@ class Posterior:
         flat = self.layout.unconstrain({name: value.reshape(-1, *value.shape[2:]) for name, value in ours.items()})
         return flat.reshape(*next(iter(ours.values())).shape[:2], -1)
 
-    def check(self, points: Array) -> None:
+    def heights(self, points: Array) -> Array:
+        """The log density alone, for methods that ask often. CmdStan starts a process each time, so NumPy stands in."""
+        found = (
+            self.target.log_density(points)[0] if self.target.name == "embedded" else self.layout.log_density(points)
+        )
+        return np.where(np.isfinite(found), found, -np.inf)
+
+    def check(self, points: Array, gradient: bool = True) -> None:
         """Require the engine's log density to equal NumPy's at these points, up to a constant."""
         expected = self.layout.log_density(points)
         found, gradients = self.target.log_density(points)
         gaps = found - expected if np.isfinite([found, expected]).all() else np.array([0, np.inf])
         # An ODE solver's error grows with the distance between points, and rounding with the total.
         allowed = 1e-4 + 1e-5 * np.ptp(expected) + 1e-10 * np.abs(expected).max() if np.isfinite(gaps).all() else 0
-        if np.ptp(gaps) <= allowed and not np.isfinite(gradients).all():
+        if gradient and np.ptp(gaps) <= allowed and not np.isfinite(gradients).all():
             raise ModelError(
                 "The log density has no finite gradient at a starting point. Look for a square root, power or "
-                "logarithm of something that can be exactly zero, and guard it with bk.where."
+                "logarithm of something that can be exactly zero, and guard it with bk.where; or fit with "
+                'method="metropolis".'
             )
         if not np.ptp(gaps) <= allowed:
             custom = any(item.op.source for item in self.program.graph.nodes())

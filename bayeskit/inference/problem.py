@@ -109,7 +109,7 @@ class Problem:
         options: Mapping[str, Any],
         sampled: Values,
         stats: Values,
-        target: Target,
+        target: Target | None,
         *,
         findings: Sequence[Finding] = (),
         groups: Mapping[str, xr.Dataset] | None = None,

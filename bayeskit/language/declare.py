@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 from bayeskit.errors import mistake, require_count
 from bayeskit.language import nodes, shapes
 from bayeskit.language.expressions import Expr, Factor, as_expr
-from bayeskit.language.family import INCREASING, Distribution, Family
+from bayeskit.language.family import FAMILIES, INCREASING, Distribution, Family
 from bayeskit.language.graph import Graph, Role, Variable
 from bayeskit.language.nodes import ROWS, VARIABLE, Dim, Node, Shape, describe, number
 
@@ -156,7 +156,7 @@ class Builder:
             raise mistake(f"The size of {name!r} cannot be told from {family.name}'s arguments. Give shape=.")
         if len(batch) + rank > 2 or (len(batch) == 2 and any(domain.rank for domain in family.domains)):
             raise mistake(f"{name!r} would have {describe(batch + event)}: too many axes for {family.name}.")
-        if rank and batch and family.source:
+        if rank and batch and family.source and (family.pointwise or FAMILIES.get(family.name) is not family):
             raise mistake(f"{family.name} is the density of one vector, so {name!r} cannot be a matrix.")
         return batch, event
 

@@ -55,7 +55,7 @@ class System:
         return np.asarray(sum(Normal.logpdf(error, 0, np.sqrt(variance)) for error, variance, _ in steps))
 
     def _backward(self, steps: list[tuple[Array, Array, Array]]) -> list[tuple[Array, Array, Array]]:
-        """For each value: its smoothing error and that error's variance, and the pull of it and later ones on its state."""
+        """For each value: its smoothing error, that error's variance, and the later values' pull on its state."""
         size = self.design.shape[2]
         pull, curvature, results = np.zeros((1, size)), np.zeros((1, size, size)), []
         for t, (error, variance, gain) in reversed(list(enumerate(steps))):

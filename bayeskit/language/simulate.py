@@ -85,7 +85,7 @@ def _from_prior_once(at: Evaluator, rng: np.random.Generator, fixed: Mapping[str
     values: Values = {}
     for item in at.graph.variables:
         if item.name in fixed:
-            values[item.name] = _held(item, fixed[item.name], at)
+            values[item.name] = hold(item, fixed[item.name], at)
         elif item.ordered and any(part.shape and not at.graph.is_data(part) for part in item.inputs()):
             values[item.name] = _unordered(item, at, 1, rng)
             if not INCREASING.holds(values[item.name]).all():
@@ -100,7 +100,7 @@ def _disordered(item: Variable) -> str:
     return f"The prior of {item.name!r} is almost never in order. Give its elements increasing locations."
 
 
-def _held(item: Variable, value: Any, at: Evaluator) -> Array:
+def hold(item: Variable, value: Any, at: Evaluator) -> Array:
     shape = at.data.shape(item.shape)
     try:
         held = np.broadcast_to(np.asarray(value, dtype=float), (1, *shape))

@@ -15,7 +15,8 @@ import xarray as xr
 from bayeskit import files
 from bayeskit.errors import ModelError, mistake, require_choice, require_count, warn
 from bayeskit.language.density import units
-from bayeskit.results import archive, arviz_adapter, diagnostics, labelled, prediction, report, smoothing, summary
+from bayeskit.language.nodes import Array
+from bayeskit.results import archive, arviz_adapter, diagnostics, kde, labelled, prediction, report, smoothing, summary
 from bayeskit.results.diagnostics import Diagnosis
 from bayeskit.results.loo import Loo, cross_validate
 from bayeskit.results.record import Record
@@ -27,6 +28,11 @@ if TYPE_CHECKING:
 
 #: The most pointwise log likelihoods that `idata` carries, and that LOO takes at once.
 _IDATA_VALUES, _LOO_VALUES = 25_000_000, 250_000_000
+
+
+def _require_probability(prob: float) -> None:
+    if not 0 < prob < 1:
+        raise mistake(f"prob must be between 0 and 1, not {prob!r}.")
 
 
 class Fit:
@@ -77,13 +83,23 @@ class Fit:
 
     def summary(self, names: str | Sequence[str] | None = None, prob: float = 0.9) -> pd.DataFrame:
         """Mean, sd, central interval, bulk and tail effective size, and R-hat of each quantity."""
-        if not 0 < prob < 1:
-            raise mistake(f"prob must be between 0 and 1, not {prob!r}.")
+        _require_probability(prob)
+        draws, weights = self._weighted
         parts = [
-            pd.concat([summary.moments(self.posterior[name], prob), self._measures(name)], axis=1)
+            pd.concat([summary.moments(draws[name], prob, weights), self._measures(name)], axis=1)
             for name in self._names(names)
         ]
         return pd.concat(parts)
+
+    def kde(self, name: str) -> pd.Series[float]:
+        """The smoothed posterior density of one number, named as in `summary`, on a grid of its values."""
+        draws, weights = self._weighted
+        return kde.density(labelled.element(draws, name), weights).rename_axis(name)
+
+    def hpd(self, name: str, prob: float = 0.9) -> list[tuple[float, float]]:
+        """The highest-density region of one number: one interval, or several if the posterior has several modes."""
+        _require_probability(prob)
+        return kde.highest_region(self.kde(name), prob)
 
     def diagnose(self) -> Diagnosis:
         """Checks of divergences, tree depth, E-BFMI, R-hat and effective size, in plain words."""
@@ -171,6 +187,13 @@ class Fit:
         return self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
 
     @property
+    def _weighted(self) -> tuple[xr.Dataset, Array | None]:
+        """After importance sampling, the draws from which `posterior` was resampled, and their weights."""
+        if "proposals" in self._groups:
+            return self._groups["proposals"], self._groups["proposal_weights"]["weight"].values[0]
+        return self.posterior, None
+
+    @property
     def _parameters(self) -> list[str]:
         """What convergence is judged on."""
         if self._source is None:
@@ -187,6 +210,8 @@ class Fit:
     def _measures(self, name: str) -> pd.DataFrame:
         if name not in self._measured:
             self._measured[name] = summary.measures(self.posterior[name])
+            if (weights := self._weighted[1]) is not None:
+                self._measured[name][["ess_bulk", "ess_tail"]] = 1 / (weights @ weights)
         return self._measured[name]
 
     def _needing_model(self, what: str) -> Source:

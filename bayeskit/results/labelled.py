@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
+from bayeskit.errors import require_choice
 from bayeskit.language.dataset import Dataset, Values
 from bayeskit.language.graph import Graph, Variable
 from bayeskit.language.nodes import Array, Dim
@@ -91,6 +92,14 @@ def element_names(array: xr.DataArray) -> list[str]:
     if not axes:
         return [str(array.name)]
     return [f"{array.name}[{', '.join(map(str, labels))}]" for labels in itertools.product(*axes)]
+
+
+def element(draws: xr.Dataset, name: str) -> Array:
+    """All the draws of one number, such as a[north]."""
+    arrays = [array for key, array in draws.data_vars.items() if str(name).startswith(str(key))] or list(draws.values())
+    places = {label: (array, i) for array in arrays for i, label in enumerate(element_names(array))}
+    require_choice("quantity", name, places)
+    return columns(places[name][0])[:, :, places[name][1]].ravel()
 
 
 def columns(array: xr.DataArray) -> Array:

@@ -38,3 +38,9 @@ def smooth_tail(log_weights: Array) -> tuple[Array, float]:
     quantiles = scale * boxcox(1 / (1 - (np.arange(length) + 0.5) / length), shape)
     smoothed[tail] = np.minimum(np.log(edge + quantiles), 0)
     return smoothed, float(shape)
+
+
+def tail_shape(log_weights: Array) -> float:
+    """Pareto k; or 0 for weights so even that the fitted tail is noise."""
+    weights = softmax(log_weights)
+    return 0.0 if weights.max() * len(weights) < 3 else smooth_tail(log_weights)[1]

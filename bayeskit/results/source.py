@@ -29,6 +29,9 @@ class ModelLike(Protocol):
     _target_accept: float
 
     @property
+    def _no_stan(self) -> str: ...
+
+    @property
     def _fit_type(self) -> Any: ...
 
     def _bind(self, data: Data, *, optional: Any = (), training: Dataset | None = None) -> Dataset: ...

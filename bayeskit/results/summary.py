@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeskit.engines.convergence import MEASURES, convergence
+from bayeskit.language.nodes import Array
 from bayeskit.results import labelled
 from bayeskit.results.diagnostics import MAX_R_HAT, MIN_ESS_PER_CHAIN
 
@@ -23,14 +24,19 @@ def measures(array: xr.DataArray) -> pd.DataFrame:
     return pd.DataFrame(table, labelled.element_names(array), list(MEASURES))
 
 
-def moments(array: xr.DataArray, prob: float) -> pd.DataFrame:
-    """Mean, sd and the central interval of each element."""
+def moments(array: xr.DataArray, prob: float, weights: Array | None = None) -> pd.DataFrame:
+    """Mean, sd and the central interval of each element. Any weights sum to 1."""
     draws = labelled.columns(array)
     flat = draws.reshape(-1, draws.shape[2])
     tails = [(1 - prob) / 2, (1 + prob) / 2]
     with np.errstate(invalid="ignore"):
-        table = {"mean": flat.mean(axis=0), "sd": flat.std(axis=0, ddof=min(1, len(flat) - 1))}
-        table |= {f"{100 * p:.4g}%": values for p, values in zip(tails, np.quantile(flat, tails, axis=0), strict=True)}
+        if weights is None:
+            table = {"mean": flat.mean(axis=0), "sd": flat.std(axis=0, ddof=min(1, len(flat) - 1))}
+            ends = np.quantile(flat, tails, axis=0)
+        else:
+            table = {"mean": weights @ flat, "sd": np.sqrt(weights @ (flat - weights @ flat) ** 2)}
+            ends = np.quantile(flat, tails, axis=0, weights=weights, method="inverted_cdf")
+    table |= {f"{100 * p:.4g}%": values for p, values in zip(tails, ends, strict=True)}
     return pd.DataFrame(table, labelled.element_names(array))
 
 

@@ -107,6 +107,7 @@ def _uncomment(rows: list[Row]) -> list[Row]:
         return [(number, _without_hash(cells)) for number, cells in rows[-1:]]
     first_line, first = body[0]
     comments = [(number, _without_hash(cells)) for number, cells in rows if number < first_line]
+    comments = [(number, cells if len(cells) == len(first) else _without_units(cells)) for number, cells in comments]
     headed = bool(comments) and any(map(is_number, first))
     # Pantheon's header ends with a column that its rows lack.
     fitting = [
@@ -125,6 +126,12 @@ def _uncomment(rows: list[Row]) -> list[Row]:
     if len(data) > len(body):
         warn(f"Skipped {len(data) - len(body)} rows that are commented out with '#'.")
     return header + body
+
+
+def _without_units(cells: list[str]) -> list[str]:
+    """A header such as "mass [1e10 Msun] speed [km/s]", with one word for each column."""
+    line = " ".join(cells)
+    return re.sub(r"\s\[[^][]*\]", " ", line).split() if " [" in line else cells
 
 
 def _is_hashed_label(cells: list[str]) -> bool:

@@ -74,18 +74,30 @@ def _standardised(item: Variable, z: Node) -> tuple[Variable, Expr, Expr]:
     return prior, location + Expr(z) @ factor.T, gap @ inverse.T
 
 
-def non_centre(graph: Graph, data: Dataset | None) -> Graph:
-    def rewritten(item: Variable) -> list[Variable]:
-        fits = item.family in (*_LOCATION_SCALE, MultiNormal, MultiNormalCholesky) and item.role == "parameter"
-        if data is None or not fits or not item.shape or item.truncated or item.ordered or item.value:
-            return [item]
-        if graph.is_data(item.args[-1]) or not has_little_data(item, graph, data):
-            return [item]
-        name = graph.unused_name(f"{item.name}_z")
-        prior, value, origin = _standardised(item, variable(name, item.shape))
-        return [
-            replace(prior, name=name, value=origin._node, start=None, reported=False, doc=f"{item.name}, standardised"),
-            Variable(item.name, "defined", item.shape, value=value._node, doc=item.doc),
-        ]
+def _can_standardise(item: Variable) -> bool:
+    fits = item.family in (*_LOCATION_SCALE, MultiNormal, MultiNormalCholesky) and item.role == "parameter"
+    return fits and not (item.truncated or item.ordered or item.value)
 
-    return graph.expanding(rewritten)
+
+def _rewritten(item: Variable, graph: Graph) -> list[Variable]:
+    name = graph.unused_name(f"{item.name}_z")
+    prior, value, origin = _standardised(item, variable(name, item.shape))
+    return [
+        replace(prior, name=name, value=origin._node, start=None, reported=False, doc=f"{item.name}, standardised"),
+        Variable(item.name, "defined", item.shape, value=value._node, doc=item.doc),
+    ]
+
+
+def non_centre(graph: Graph, data: Dataset | None) -> Graph:
+    def pays(item: Variable) -> bool:
+        pooled = _can_standardise(item) and bool(item.shape) and not graph.is_data(item.args[-1])
+        return pooled and data is not None and has_little_data(item, graph, data)
+
+    return graph.expanding(lambda item: _rewritten(item, graph) if pays(item) else [item])
+
+
+def non_centre_all(graph: Graph) -> Graph:
+    """Every parameter whose location or scale is unknown, standardised."""
+    return graph.expanding(
+        lambda item: _rewritten(item, graph) if _can_standardise(item) and not graph.has_fixed_law(item) else [item]
+    )

@@ -39,14 +39,16 @@ class OutcomeFamily:
 _SHAPE = {"shape": Gamma(1.5, 0.1)}
 FAMILIES = {
     "gaussian": OutcomeFamily(Normal, ("identity",), "sigma"),
-    "student": OutcomeFamily(lambda mean, sigma, nu: StudentT(nu, mean, sigma), ("identity",), "sigma", {"nu": Gamma(2, 0.1)}),
+    "student": OutcomeFamily(
+        lambda mean, sigma, nu: StudentT(nu, mean, sigma), ("identity",), "sigma", {"nu": Gamma(2, 0.1)}
+    ),
     "bernoulli": OutcomeFamily(Bernoulli, ("logit", "probit")),
     "binomial": OutcomeFamily(lambda mean, trials: Binomial(trials, mean), ("logit", "probit")),
     "poisson": OutcomeFamily(Poisson, ("log",)),
     "negative_binomial": OutcomeFamily(lambda mean, shape: NegBinomial2(mean, shape), ("log",), "shape", _SHAPE),
     "gamma": OutcomeFamily(lambda mean, shape: Gamma(shape, shape / mean), ("log",), "shape", _SHAPE),
     "ordinal": OutcomeFamily(lambda eta, cutpoints: OrderedLogistic(eta, cutpoints), ("identity",)),
-}  # fmt: skip
+}
 
 
 def location_and_unit(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,7 @@ class Regression(LibraryModel, kind="regression"):
     def simulate(
         self, data: Data | int | None = None, seed: int | None = None, *, parameters: Mapping[str, Any] | None = None
     ) -> dict[str, Any]:
-        """One draw of the parameters and the outcome, beside the columns of `data`. An outcome there scales the priors."""
+        """One draw of the parameters and the outcome, beside `data`. An outcome there scales the priors."""
         drawn = super().simulate(data, seed, parameters=parameters)
         table = Table({}) if isinstance(data, (int, np.integer, type(None))) else as_table(data)
         own = {k: pd.Categorical(c, table.orders[k]) if k in table.orders else c for k, c in table.columns.items()}
@@ -70,6 +70,9 @@ class Regression(LibraryModel, kind="regression"):
             "Priors": describing.priors(self._graph, data),
             **({"The outcome's coding": coding} if len(coding) else {}),
         }
+
+
+M = TypeVar("M", bound=Regression)
 
 
 def _checked_priors(priors: Any, specification: Specification) -> dict[str, Distribution]:
@@ -116,6 +119,14 @@ def _declare(m: Regression, priors: Mapping[str, Any], by_term: Mapping[str, Dis
     m._builder.graph = replace(m._graph, variables=tuple(dict.fromkeys([*first, *m._graph.variables]))).in_order()
 
 
+def declared(m: M, priors: Mapping[str, Any]) -> M:
+    m._options |= {"by_term": [], "shrinkage": {}}
+    by_term = _checked_priors(priors, Specification.of(m._options))
+    m._options |= {"by_term": list(by_term), "shrinkage": {k: v for k, v in priors.items() if isinstance(v, str)}}
+    _declare(m, priors, by_term)
+    return m
+
+
 def regression(
     formula: str,
     family: str = "gaussian",
@@ -141,8 +152,4 @@ def regression(
         raise mistake('priors must map names to distributions, as in {"x": bk.Normal(0, 1)} or {"coef": "lasso"}.')
     priors, link = dict(priors or {}), link or FAMILIES[family].links[0]
     doc = f"A {family} regression, with the {link} link." + (f" The log of its scale follows {scale}." if scale else "")
-    m = Regression(str(formula), doc, formula=formula, family=family, link=link, scale=scale, by_term=[], shrinkage={})
-    by_term = _checked_priors(priors, Specification.of(m._options))
-    m._options |= {"by_term": list(by_term), "shrinkage": {k: v for k, v in priors.items() if isinstance(v, str)}}
-    _declare(m, priors, by_term)
-    return m
+    return declared(Regression(str(formula), doc, formula=formula, family=family, link=link, scale=scale), priors)

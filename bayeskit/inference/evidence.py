@@ -1,0 +1,153 @@
+"""The evidence for a model by bridge sampling, Bayes factors, and tests of a point null."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import lgamma
+
+import numpy as np
+from scipy.special import expit, logit, logsumexp
+
+from bayeskit.engines.convergence import convergence
+from bayeskit.errors import DataError, ModelError, mistake, require_choice, warn
+from bayeskit.inference.modes import Mode
+from bayeskit.language import density, transforms
+from bayeskit.language.dataset import Values
+from bayeskit.language.distributions.continuous import LOG_ROOT_TWO_PI, Normal
+from bayeskit.language.evaluate import Evaluator
+from bayeskit.language.graph import Variable
+from bayeskit.language.layout import Layout, structure
+from bayeskit.language.nodes import Array
+from bayeskit.results.fit import Fit
+
+_MOST_ERROR = 0.2
+
+
+@dataclass(frozen=True)
+class LogEstimate:
+    """The natural logarithm of an evidence or a Bayes factor, and its Monte Carlo error."""
+
+    log: float
+    error: float
+
+
+@dataclass(frozen=True)
+class PointNull:
+    """The posterior probability of the null, and the Bayes factor for it."""
+
+    probability: float
+    bayes_factor: LogEstimate
+
+
+def _require_proper(item: Variable) -> None:
+    if item.law.stan is None:
+        raise ModelError(f"The prior of {item.name!r} is improper, so it gives no evidence. Give it a proper prior.")
+
+
+def _points(fit: Fit) -> tuple[Layout, Array]:
+    """The user's own parameters as free numbers, by (chain, draw)."""
+    source = fit._needing_model("The evidence") if isinstance(fit, Fit) else None
+    if source is None or fit._record.method in ("ep", "laplace", "importance") or source.model._no_stan:
+        raise mistake("This needs a Fit that holds true posterior draws of a model's density, as NUTS gives.")
+    layout = Layout(source.graph, source.data)
+    if fit._count < 20 * layout.size + 200:
+        raise mistake(f"With {layout.size:,} parameters this needs {20 * layout.size + 200:,} draws. Take more.")
+    return layout, layout.unconstrain(source.draws(fit.posterior)).reshape(
+        fit.posterior.sizes["chain"], -1, layout.size
+    )
+
+
+def _log_joint(layout: Layout, points: Array) -> Array:
+    """Prior times likelihood, with every constant."""
+    (values, jacobian), items = layout.constrain(points), layout.evaluator.graph.in_density()
+
+    def compute(at: Evaluator, count: int) -> Values:
+        return {"": sum((density.total(density.log_density(item, at)) for item in items), np.zeros(count))}
+
+    orders = sum(lgamma(layout.evaluator.data.count(item.shape) + 1) for item in items if item.ordered)
+    joint = layout.evaluator.over(values, len(points), compute)[""] + jacobian + orders
+    return np.where(np.isnan(joint), -np.inf, joint)
+
+
+def _relative_variance(values: Array) -> float:
+    """That of the mean of (chain, draw) values."""
+    size = convergence(values[:, :, None])[0, 0]
+    return float(values.var() / values.mean() ** 2 / (size if np.isfinite(size) else values.size))
+
+
+def _estimate(log: float, error: float) -> LogEstimate:
+    if not error <= _MOST_ERROR:
+        warn(f"This estimate is rough: its logarithm has a Monte Carlo error of {error:.2g} or more. Take more draws.")
+    return LogEstimate(float(log), float(error))
+
+
+def evidence(fit: Fit, *, seed: int | None = None) -> LogEstimate:
+    """The marginal likelihood of a fit's model, by bridge sampling (Meng and Wong, 1996). Priors must be proper."""
+    layout, points = _points(fit)
+    for item in layout.parameters:
+        _require_proper(item)
+        if item.ordered and any(part.shape for part in item.inputs()):
+            raise ModelError(f"The ordered prior of {item.name!r} has no known constant. Give its elements one prior.")
+    first, second = np.array_split(points, 2, axis=1)
+    first, own = first.reshape(-1, layout.size), second.reshape(-1, layout.size)
+    normal = Mode(first.mean(axis=0), 0, np.linalg.cholesky(np.atleast_2d(np.cov(first.T))))
+    ratios, proposed = (
+        _log_joint(layout, x) + normal.distance(x) / 2 + normal.log_mass + layout.size * LOG_ROOT_TWO_PI
+        for x in (own, normal.sample(len(own), fit._rng(seed)))
+    )
+    log = float(np.median(ratios))
+    for _ in range(1000):
+        up, down = expit(proposed - log), expit(log - ratios)
+        log += (change := np.log(up.mean() / down.mean()))
+        if not abs(change) > 1e-9:
+            break
+    variance = up.var() / up.mean() ** 2 / len(up) + _relative_variance(down.reshape(second.shape[:2]))
+    return _estimate(log, np.sqrt(variance))
+
+
+def bayes_factor(first: Fit, second: Fit, *, seed: int | None = None) -> LogEstimate:
+    """The evidence for the first model over that for the second. Both must be fitted to the same outcomes."""
+    one, other = evidence(first, seed=seed), evidence(second, seed=seed)
+    outcomes = [
+        np.sort(
+            np.concatenate([[], *(source.data.values[item.name].ravel() for item in source.graph.having("observed"))])
+        )
+        for source in (fit._needing_model("This") for fit in (first, second))
+    ]
+    if not np.array_equal(*outcomes):
+        raise DataError(
+            "The two fits have different outcomes, so their evidences cannot be compared. Use the same rows."
+        )
+    return LogEstimate(one.log - other.log, float(np.hypot(one.error, other.error)))
+
+
+def point_null(fit: Fit, name: str, value: float = 0.0, prior_probability: float = 0.5) -> PointNull:
+    """Test that one parameter, named as in `summary`, is exactly `value`. The fit is the alternative.
+
+    The Bayes factor is the posterior density at `value` over the prior's. The former is Chen's (1994)
+    importance-weighted average of conditional densities, which stays accurate in the tails.
+    """
+    if not 0 < prior_probability < 1:
+        raise mistake(f"prior_probability must be between 0 and 1, not {prior_probability!r}.")
+    layout, points = _points(fit)
+    require_choice("parameter", name, layout.names())
+    k, flat = layout.names().index(name), points.reshape(-1, layout.size)
+    item = next(item for item in layout.parameters if k < layout.slices[item.name].stop)
+    _require_proper(item)
+    if structure(item) != "real" or item.law.support.rank or not layout.evaluator.graph.has_fixed_law(item):
+        raise mistake(f"The prior of {name!r} depends on other parameters. Fit the null too, and use bk.bayes_factor.")
+    at, null = layout.evaluator.given({}), flat.copy()
+    held, place = np.full((1, *at.data.shape(item.shape)), float(value)), k - layout.slices[item.name].start
+    low, high = (np.broadcast_to(limit, held.shape).T.flat[place] for limit in density.limits(item, item.bounds(), at))
+    if not low < value < high:
+        raise mistake(f"{value!r} is not inside the support of {name!r}. Fit the null too, and use bk.bayes_factor.")
+    null[:, k] = layout.unconstrain_one(item, held, at)[0, place]
+    jacobian = transforms.bound(null[0, k], low, high)[1]
+    prior = density.log_density(item, at.given({item.name: held})).T.flat[place] + jacobian
+
+    precision = np.linalg.inv(np.atleast_2d(np.cov(flat.T)))[k]
+    guide = Normal.logpdf((flat - flat.mean(axis=0)) @ precision / precision[k], 0, precision[k] ** -0.5)
+    terms = guide + _log_joint(layout, null) - _log_joint(layout, flat)
+    error = np.sqrt(_relative_variance(np.exp(terms - terms.max()).reshape(points.shape[:2])))
+    factor = _estimate(logsumexp(terms) - np.log(len(terms)) - prior, error)
+    return PointNull(float(expit(factor.log + logit(prior_probability))), factor)

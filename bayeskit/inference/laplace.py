@@ -1,0 +1,54 @@
+"""The normal approximation at the mode on the unconstrained scale, checked by importance sampling."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import softmax
+
+from bayeskit.errors import ModelError
+from bayeskit.inference import transitions
+from bayeskit.inference.modes import find_modes
+from bayeskit.inference.nuts import checked_starts
+from bayeskit.inference.posterior import Posterior, on_working_engine
+from bayeskit.inference.problem import Problem
+from bayeskit.results.diagnostics import Finding
+from bayeskit.results.fit import Fit
+from bayeskit.results.loo import MAX_PARETO_K
+from bayeskit.results.pareto import tail_shape
+
+_STARTS, _MOST_SHIFT, _MOST_ELSEWHERE = 8, 0.25, 0.01
+
+
+def fit(problem: Problem) -> Fit:
+    def approximate(posterior: Posterior) -> Fit:
+        modes = find_modes(posterior, checked_starts(problem, posterior, _STARTS))
+        if not modes:
+            raise ModelError("The posterior has no clear peak, as when a scale can reach zero. Fit it with NUTS.")
+        points = modes[0].sample(problem.chains * problem.draws, problem.rng(2))
+        heights = posterior.heights(points)
+        log_weights = heights + modes[0].distance(points) / 2
+        weights, shape = softmax(log_weights), tail_shape(log_weights)
+        shift = np.abs((weights @ points - points.mean(axis=0)) / points.std(axis=0)).max()
+        elsewhere = 1 - softmax([mode.log_mass for mode in modes])[0]
+        findings = [
+            Finding(
+                "the Laplace approximation",
+                bool(shape <= MAX_PARETO_K and shift <= _MOST_SHIFT and 1 / (weights @ weights) > len(weights) / 4),
+                f"Importance sampling would move a mean by up to {shift:.2f} sd. Its Pareto k is {shape:.2f}, and its "
+                f"effective sample size {1 / (weights @ weights):,.0f} of {len(weights):,}.",
+                "The posterior is not close to normal. Fit it with NUTS.",
+            ),
+            Finding(
+                "other modes",
+                bool(elsewhere <= _MOST_ELSEWHERE),
+                f"Other modes reached from {_STARTS} starts hold about {elsewhere:.0%} of the probability.",
+                'Use method="tempering".',
+            ),
+        ]
+        lead = problem.chains, problem.draws
+        stats = {"lp": heights.reshape(lead), "log_weight": log_weights.reshape(lead)}
+        return transitions.result(
+            problem, posterior, "laplace", {}, points.reshape(*lead, -1), stats, findings=findings
+        )
+
+    return on_working_engine(problem.engine, problem.graph, problem.data, approximate)

@@ -1,0 +1,102 @@
+"""Independent draws of a model's parameters, each with its importance ratio; and a Fit's parts from weighted draws."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import softmax
+
+from bayeskit.errors import ModelError, mistake, require_choice
+from bayeskit.inference.problem import Problem
+from bayeskit.language import density, simulate
+from bayeskit.language.dataset import Values
+from bayeskit.language.declare import Builder
+from bayeskit.language.evaluate import Evaluator
+from bayeskit.language.family import FAMILIES, Distribution
+from bayeskit.language.nodes import CONSTANT, Array, constant_value
+from bayeskit.results import labelled
+from bayeskit.results.diagnostics import Finding
+from bayeskit.results.loo import MAX_PARETO_K
+from bayeskit.results.pareto import tail_shape
+
+#: Distributions by parameter; or, from a fit's record, each one's family and arguments.
+Proposal = Mapping[str, Any] | None
+
+
+def recorded(proposal: Proposal) -> dict[str, Any]:
+    """The proposal as plain values, from which a fit can be repeated."""
+    laws = {name: _distribution(law) for name, law in (proposal or {}).items()}
+    return {name: [law.family.name, *(constant_value(arg).tolist() for arg in law.args)] for name, law in laws.items()}
+
+
+def _distribution(law: Any) -> Distribution:
+    found = FAMILIES[law[0]](*law[1:]) if isinstance(law, list) and law and str(law[0]) in FAMILIES else law
+    if not (
+        isinstance(found, Distribution) and found.family.name in FAMILIES and all(a.op is CONSTANT for a in found.args)
+    ):
+        raise mistake(
+            f"A proposal must be a built-in distribution with fixed numbers, such as bk.Normal(0, 1), not {law!r}."
+        )
+    return found
+
+
+def propose(problem: Problem, proposal: Proposal, count: int, rng: np.random.Generator) -> tuple[Values, Array]:
+    """Parameters from `proposal`, or else from their priors; and the log of prior times likelihood over proposal."""
+    graph, laws = problem.source.graph, {}
+    if not isinstance(proposal or {}, Mapping):
+        raise mistake(f"proposal must map parameter names to distributions, not {proposal!r}.")
+    for name, law in (proposal or {}).items():
+        require_choice(
+            "parameter in proposal", name, [item.name for item in graph.having("parameter") if not item.ordered]
+        )
+        laws[name] = Builder(graph).random(name, "parameter", _distribution(law), graph[name].shape, None, None)
+
+    def compute(at: Evaluator, size: int) -> Values:
+        values, ratio = {}, np.zeros(size)
+        for item in graph.having("parameter", "observed"):
+            if item.role == "parameter":
+                values |= simulate.draw_all([laws.get(item.name, item)], at, size, rng)
+            if item.role == "observed" or item.name in laws:
+                ratio = ratio + density.total(density.log_density(item, at))
+            if item.name in laws:
+                ratio = ratio - density.total(density.log_density(laws[item.name], at))
+        return values | {"": np.where(np.isnan(ratio), -np.inf, ratio)}
+
+    values = Evaluator(graph, problem.source.data).over({}, count, compute)
+    return values, values.pop("")
+
+
+def weighted_groups(
+    proposals: xr.Dataset, log_weights: Array, chains: int, draws: int, rng: np.random.Generator
+) -> tuple[dict[str, xr.Dataset], Finding]:
+    """From one chain of proposals: those and their weights, a systematic resample as the posterior, and a check."""
+    if not np.isfinite(log_weights.max()):
+        raise ModelError("No draw has any weight. Use a proposal, or simulations, that come nearer to the data.")
+    weights, shape = softmax(log_weights), tail_shape(log_weights)
+    chosen = rng.permutation(resample(weights, chains * draws, rng)).reshape(chains, draws)
+    variables = {
+        str(name): (list(map(str, v.dims[2:])), v.values[0][chosen]) for name, v in proposals.data_vars.items()
+    }
+    coords = {str(name): value.values for name, value in proposals.coords.items() if name not in labelled.SAMPLE}
+    groups = {
+        "posterior": labelled.with_sample_axes(variables, coords),
+        "sample_stats": labelled.statistics({}),
+        "proposals": proposals,
+        "proposal_weights": labelled.statistics({"weight": weights[None]}),
+    }
+    return groups, Finding(
+        "importance weights",
+        shape <= MAX_PARETO_K,
+        f"The {len(weights):,} weighted draws have an effective size of {1 / (weights @ weights):,.0f}, and Pareto k "
+        f"is {shape:.2f}.",
+        "A few draws carry the weight. Use more of them, or a proposal that is wider than the posterior and near it.",
+    )
+
+
+def resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Systematic resampling: positions, in order."""
+    totals = np.cumsum(weights)
+    return np.searchsorted(totals, (np.arange(count) + rng.random()) / count * totals[-1])

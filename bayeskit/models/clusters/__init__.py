@@ -1,0 +1,1 @@
+"""Star clusters: ages and masses from photometry and a table of isochrones."""
