@@ -30,7 +30,7 @@ class ParticleFilter:
     """The states of a model's one `DynamicLinear` series, given the rows so far.
 
     The series may be the outcome, or a parameter behind other outcomes such as counts. `parameters`
-    holds a value for every other parameter.
+    holds a value for every other parameter. A row whose outcome is missing just moves the states on.
     """
 
     def __init__(
@@ -48,6 +48,10 @@ class ParticleFilter:
         if len(series) != 1 or mixing:
             raise mistake(
                 "A particle filter needs a model with one bk.DynamicLinear series, and no sums over the rows."
+            )
+        if loose := [item.name for item in graph.having("factor") if item.levels and item.levels.size is None]:
+            raise mistake(
+                f"New rows may lack some levels of {loose[0]!r}, so the filter needs it declared with levels=."
             )
         names = [item.name for item in graph.having("parameter") if item is not series[0]]
         for name in self._parameters:
@@ -67,19 +71,24 @@ class ParticleFilter:
         system = System(*density.arguments(series, at))
         states = system.first_state(len(self._log_weights), rng) if states is None else system.next_state(states, rng)
         signal = states @ system.design[0].T
-        if series.role == "observed":
+        total, seen = np.zeros(len(states)), {name for name, value in row.values.items() if not np.isnan(value).any()}
+        if series.name in seen:
             total = Normal.logpdf(at(series.node), signal, system.noise)[:, 0]
         else:
-            total = np.zeros(len(states))
             at.assign(series.name, signal + system.noise * rng.standard_normal(signal.shape))
         for item in graph.having("observed"):
-            if item is not series and ROWS in item.shape:
+            if item is not series and ROWS in item.shape and item.name in seen:
                 total = total + density.total(density.log_density(item, at))
         return states, np.where(np.isnan(total), -np.inf, total)
 
     def update(self, data: Data) -> pd.DataFrame:
         """Take in new rows. For each: the states' means and sds, its log predictive density, and the ESS."""
-        whole, graph, rows = self._model._bind(data), self._model._graph, {}
+        graph, rows = self._model._graph, {}
+        outcomes = [item.name for item in graph.having("observed")]
+        whole = self._model._bind(data, optional=outcomes)
+        whole = whole.with_values(whole.partial)
+        if absent := [name for name in outcomes if name not in whole.values]:
+            raise DataError(f"These rows have no column {absent[0]!r}. Add it, with empty cells where it was not seen.")
         states, log_weights = self._states, self._log_weights
         for t in range(whole.size(ROWS)):
             values = {k: v[t : t + 1] if graph[k].shape[:1] == (ROWS,) else v for k, v in whole.values.items()}

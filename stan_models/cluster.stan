@@ -69,7 +69,7 @@ parameters {
   real mu_age;  // mean log10 age
   // the distance modulus
   real<lower=7.67094732685081, upper=8.329052673149192> modulus;
-  real<lower=0.0005, upper=0.9995> extinction;  // in V
+  real<lower=0, upper=1> extinction;  // in V
   real<lower=0, upper=1> binaries;  // their share of members
   real<lower=0, upper=1> field;  // the share of stars that are not members
   corr_matrix[2] correlation;  // of the errors; by band: V, B-V

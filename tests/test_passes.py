@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import assert_engine_agrees, unwarned
+from helpers import assert_engine_agrees, quick_fit, unwarned
 from scipy import stats
 
 import bayeskit as bk
+from bayeskit.inference.posterior import Posterior
 from bayeskit.language import simulate
 from bayeskit.language.evaluate import Evaluator
 from bayeskit.language.layout import Layout
@@ -96,3 +97,24 @@ def test_integrated_effects_equal_the_dense_normal(correlated):
     root = np.linalg.cholesky(prior - gain @ z @ prior)
     white = np.linalg.solve(root, (drawn - np.tile(values["mu"][0], 4) - gain @ gaps[0]).T)
     np.testing.assert_allclose(white @ white.T / 20_000, np.eye(12), atol=4.5 * np.sqrt(2 / 20_000))
+
+
+@pytest.mark.parametrize("seed", SEEDS[:8])
+def test_reduce_sum_keeps_the_density(seed):
+    m, data = random_model(seed)
+    bound = m._bind(data)
+    for graph in (m._graph, m._optimised(None)):
+        plain, threaded = (Posterior.load("embedded", graph, bound, threads) for threads in (False, True))
+        points = np.random.default_rng(1).normal(0, 0.5, (3, plain.layout.size))
+        assert "reduce_sum" in threaded.program.code
+        threaded.check(points)
+        np.testing.assert_allclose(threaded.target.log_density(points)[1], plain.target.log_density(points)[1])
+
+
+def test_spare_cores_give_the_same_draws_each_time(monkeypatch):
+    monkeypatch.setattr("bayeskit.inference.nuts.cores", lambda: 2)
+    m, y = bk.Model(), np.random.default_rng(1).normal(size=20_000)
+    m.observe("y", bk.Logistic(m.param("mu", bk.Normal(0, 1)), 1))
+    first, second = (quick_fit(m, {"y": y}, chains=1, warmup=50) for _ in range(2))
+    assert first.posterior.equals(second.posterior)
+    assert first.summary().loc["mu", "mean"] == pytest.approx(stats.logistic.fit(y, fscale=1)[0], abs=0.01)

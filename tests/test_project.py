@@ -21,6 +21,24 @@ def test_rendered_programs_are_current():
     )
 
 
+def test_the_api_reference_is_current():
+    page = runpy.run_path(str(ROOT / "docs" / "reference.py"))["page"]()
+    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == page, "run docs/reference.py"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_each_notebook_runs_and_plots(path, tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbclient.execute(nbformat.read(path, 4), cwd=str(tmp_path))
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+    assert "BayeskitWarning" not in str(outputs)
+
+
 @pytest.mark.cmdstan
 @pytest.mark.parametrize("path", sorted((ROOT / "stan_models").glob("*.stan")), ids=lambda path: path.stem)
 def test_stanc_accepts_each_program_without_a_warning(path, tmp_path):

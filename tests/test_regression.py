@@ -147,6 +147,11 @@ def test_a_mixed_model_fits_by_ep_unchanged():
         ("y ~ log(x)", {}, r"'log\(x\)'.*not finite in rows"),
         ("y ~ xx", {}, "no column 'xx'.*Did you mean 'x'"),
         ("y ~ eval('1')", {}, "cannot call 'eval'"),
+        ("y ~ x + x**2", {}, r"Write I\(x\*\*2\)"),
+        ("y ~ I(x^2)", {}, "For a power"),
+        ("y ~ (1 | g) + (0 + h | g)", {}, "several columns"),
+        ("grade ~ 0 + h", {"family": "ordinal"}, "cannot remove"),
+        ("sigma ~ x", {}, "Rename it"),
         ("y ~ x +", {}, "Cannot read"),
         ("y", {}, "A formula is text"),
         ("hits ~ x", {"family": "binomial"}, r"p\(successes, trials\)"),
@@ -159,6 +164,35 @@ def test_a_mixed_model_fits_by_ep_unchanged():
 def test_mistakes_are_named(table, formula, options, message):
     with pytest.raises(bk.BayeskitError, match=message):
         bk.regression(formula, **options).fit(table)
+
+
+@pytest.mark.parametrize(
+    ("terms", "expected"),
+    [
+        ("h/x", "Intercept h[v] h[w] h[u]:x h[v]:x h[w]:x"),
+        ("x:count + count:x", "Intercept x:count"),
+        ("T(k, 1) + x:k", "Intercept T(k,1)[0] T(k,1)[2] x:k"),
+        ("0 + probit", "probit[False] probit[True]"),
+    ],
+)
+def test_terms_mean_what_they_do_in_r(table, terms, expected):
+    fit = quick_fit(bk.regression(f"X ~ {terms}"), table.assign(k=table["g"] % 3, X=table["y"]))
+    assert [term.replace(" ", "") for term in fit.posterior["term"].values] == expected.split()
+    assert fit.predict(table.head(1).assign(k=1))["X"].shape == (2, 100, 1)
+
+
+def test_outcomes_are_coded_as_meant(table):
+    np.testing.assert_allclose(bk.regression("y - x ~ h")._bind(table).values["y-x"], table["y"] - table["x"])
+    flipped = table.assign(
+        o=pd.Categorical(1 * table["probit"], [1, 0]), grade=table["grade"].astype(str).astype("category")
+    )
+    assert (bk.regression("o ~ x", "bernoulli")._bind(flipped).values["o"] == table["probit"]).all()
+    with pytest.raises(bk.DataError, match="ordered=True"):
+        bk.regression("grade ~ x", "ordinal")._bind(flipped)
+    ranked = table.assign(h=pd.Categorical(table["h"], ordered=True))
+    assert set(bk.regression("h ~ x", "ordinal")._bind(ranked).values["h"]) == {1, 2, 3}
+    with pytest.raises(bk.DataError, match="dates"):
+        bk.regression("y ~ day")._bind(table.assign(day=pd.date_range("2020", periods=400)))
 
 
 def test_gaps_and_typos_are_never_silent(table):

@@ -6,6 +6,7 @@ from helpers import assert_posterior, unwarned
 from scipy import stats
 
 import bayeskit as bk
+from bayeskit.results.kde import highest_region
 
 BETA = stats.beta(14, 25)
 
@@ -42,6 +43,8 @@ def test_thirteen_of_thirty_seven(method, options, tmp_path):
 def test_bounds_and_proposals_are_checked():
     with pytest.raises(bk.ModelError, match="above log_bound"):
         coin().fit({"y": [13]}, "rejection", log_bound=-5)
+    with pytest.raises(bk.ModelError, match="cannot reach"):
+        coin().fit({"y": [13]}, "importance", proposal={"theta": bk.Uniform(0, 0.4)})
     with pytest.warns(bk.BayeskitWarning, match="few draws carry the weight"):
         coin().fit({"y": [13]}, "importance", seed=1, proposal={"theta": bk.Normal(0.6, 0.02)})
 
@@ -57,9 +60,17 @@ def test_a_correlated_normal(options, engine):
         assert_posterior(row, mean, sd)
 
 
-def test_laplace_knows_when_it_is_poor():
+def test_highest_density_regions():
+    rng = np.random.default_rng(1)
+    apart = highest_region(rng.normal(rng.choice([-20, 20], 40_000)), None, 0.9)
+    np.testing.assert_allclose(apart, np.add.outer([-20, 20], [-1.645, 1.645]), atol=0.1)
+    np.testing.assert_allclose(highest_region(rng.exponential(size=40_000), None, 0.9), [[0, np.log(10)]], atol=0.1)
+
+
+@pytest.mark.parametrize("prior", [bk.Gamma(0.3, 1), bk.StudentT(3, 0, 1)])
+def test_laplace_knows_when_it_is_poor(prior):
     m = bk.Model()
-    m.param("x", bk.Gamma(0.3, 1))
+    m.param("x", prior)
     with pytest.warns(bk.BayeskitWarning, match="not close to normal"):
         m.fit(method="laplace", seed=1)
 
@@ -146,6 +157,7 @@ def test_the_particle_filter_agrees_with_the_kalman_filter():
         mean, variance = mean + variance / (variance + 1) * (value - mean), variance / (variance + 1)
         assert [step["mean[0]"], step["sd[0]"]] == pytest.approx([mean, variance**0.5], abs=error * variance**0.5)
         mean, variance = 0.9 * mean, 0.81 * variance + 0.25
+    assert online.update({"y": [np.nan]})["sd[0]"].item() == pytest.approx(variance**0.5, rel=error)
 
 
 def test_the_particle_filter_agrees_with_nuts_on_counts():

@@ -11,6 +11,7 @@ from bayeskit.compiler.lines import Line, comment, lay_out, lay_out_function
 from bayeskit.compiler.names import quoted
 from bayeskit.compiler.program import Program
 from bayeskit.compiler.statements import Statements
+from bayeskit.compiler.threads import threaded
 from bayeskit.errors import mistake
 from bayeskit.language import density
 from bayeskit.language.graph import Graph, Variable
@@ -26,8 +27,8 @@ def _inputs(items: list[Variable]) -> list[Node]:
     return [part for item in items for part in item.inputs()]
 
 
-def compile_graph(graph: Graph, outputs: Outputs = "reported") -> Program:
-    """The Stan program for a graph."""
+def compile_graph(graph: Graph, outputs: Outputs = "reported", threads: bool = False) -> Program:
+    """The Stan program for a graph. With `threads`, likelihoods over the rows go through reduce_sum."""
     if not graph.having("parameter"):
         raise mistake(f"The model {graph.name!r} has no parameters. Declare one with model.param.")
     density_roots = _inputs(graph.in_density())
@@ -43,7 +44,7 @@ def compile_graph(graph: Graph, outputs: Outputs = "reported") -> Program:
     transformed = Block(emitter.count(density_roots), reports=True)
     for item in early:
         emitter.real(item.node, transformed)
-    model = _model(emitter, Block(emitter.count(density_roots), transformed))
+    model = _model(emitter, Block(emitter.count(density_roots), transformed), threads)
     generated = Block(emitter.count(late_roots), transformed, reports=True)
     for item in late:
         _report(emitter, item, generated)
@@ -109,7 +110,7 @@ def _parameter(emitter: Emitter, item: Variable) -> Line:
     return Line(emitter.own[item.name], note, type=emitter.inputs.declared(item, limits(*bounds)))
 
 
-def _model(emitter: Emitter, block: Block) -> list[Line]:
+def _model(emitter: Emitter, block: Block, threads: bool) -> list[Line]:
     graph = emitter.graph
     outcomes = {item.name for item in graph.having("observed")}
     stated = [item for item in graph.in_density() if item.family is None or item.family.stan]
@@ -120,7 +121,7 @@ def _model(emitter: Emitter, block: Block) -> list[Line]:
         for item in items:
             if item.family is None:
                 block.lines.append(Line(f"target += {emitter.real(item.subject, block).text}", item.doc))
-            else:
+            elif not (threads and item in likelihood and threaded(emitter, item, block)):
                 Statements(emitter, item, block).sampling()
     return block.lines
 

@@ -97,6 +97,7 @@ class Embedded:
                 fit = self._model.sample(
                     chains=max(settings.chains, least),
                     parallel_chains=max(settings.workers, least),
+                    threads_per_chain=settings.threads if "reduce_sum" in self._code else 1,
                     seed=settings.seed,
                     warmup=settings.warmup,
                     samples=settings.draws,

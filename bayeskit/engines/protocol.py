@@ -54,6 +54,11 @@ class Settings:
     parallel: int | None = None
 
     @property
+    def threads(self) -> int:
+        """The cores that each chain can give to a reduce_sum."""
+        return max(1, (self.parallel or cores()) // self.chains)
+
+    @property
     def workers(self) -> int:
         return min(self.chains, self.parallel or cores())
 

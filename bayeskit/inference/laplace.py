@@ -16,7 +16,7 @@ from bayeskit.results.fit import Fit
 from bayeskit.results.loo import MAX_PARETO_K
 from bayeskit.results.pareto import tail_shape
 
-_STARTS, _MOST_SHIFT, _MOST_ELSEWHERE = 8, 0.25, 0.01
+_STARTS, _MOST_SHIFT, _MOST_STRETCH, _MOST_ELSEWHERE = 8, 0.25, 0.1, 0.01
 
 
 def fit(problem: Problem) -> Fit:
@@ -29,12 +29,15 @@ def fit(problem: Problem) -> Fit:
         log_weights = heights + modes[0].distance(points) / 2
         weights, shape = softmax(log_weights), tail_shape(log_weights)
         shift = np.abs((weights @ points - points.mean(axis=0)) / points.std(axis=0)).max()
+        stretch = np.abs(np.sqrt(weights @ (points - weights @ points) ** 2) / points.std(axis=0) - 1).max()
+        close = shift <= _MOST_SHIFT and stretch <= _MOST_STRETCH
         elsewhere = 1 - softmax([mode.log_mass for mode in modes])[0]
         findings = [
             Finding(
                 "the Laplace approximation",
-                bool(shape <= MAX_PARETO_K and shift <= _MOST_SHIFT and 1 / (weights @ weights) > len(weights) / 4),
-                f"Importance sampling would move a mean by up to {shift:.2f} sd. Its Pareto k is {shape:.2f}, and its "
+                bool(shape <= MAX_PARETO_K and close and 1 / (weights @ weights) > len(weights) / 4),
+                f"Importance sampling would move a mean by up to {shift:.2f} sd, and an sd by {stretch:.0%}. "
+                f"Its Pareto k is {shape:.2f}, and its "
                 f"effective sample size {1 / (weights @ weights):,.0f} of {len(weights):,}.",
                 "The posterior is not close to normal. Fit it with NUTS.",
             ),

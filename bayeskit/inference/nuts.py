@@ -6,15 +6,16 @@ from dataclasses import replace
 from numbers import Real
 
 from bayeskit.engines.progress import bar
+from bayeskit.engines.protocol import cores
 from bayeskit.errors import mistake, require_count
 from bayeskit.inference import warmup as adaptation
 from bayeskit.inference.posterior import Posterior, on_working_engine
 from bayeskit.inference.problem import Problem
 from bayeskit.inference.starts import starting_points
-from bayeskit.language.nodes import Array
+from bayeskit.language.nodes import ROWS, Array
 from bayeskit.results.fit import Fit
 
-_CHECKED_POINTS = 3
+_CHECKED_POINTS, _ROWS_FOR_THREADS = 3, 20_000
 
 
 def require_settings(warmup: int, target_accept: float | None, max_depth: int) -> None:
@@ -60,4 +61,6 @@ def fit(problem: Problem, warmup: int = 500, target_accept: float | None = None,
             "nuts", options, posterior.program.from_stan(chains.values), chains.stats, posterior.target
         )
 
-    return on_working_engine(problem.engine, problem.graph, problem.data, sample)
+    large = len(problem.data.labels.get(ROWS, ())) >= _ROWS_FOR_THREADS
+    spare = (problem.parallel or cores()) >= 2 * problem.chains
+    return on_working_engine(problem.engine, problem.graph, problem.data, sample, threads=large and spare)

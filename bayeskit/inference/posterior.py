@@ -29,8 +29,8 @@ class Posterior:
     target: engines.Target
 
     @classmethod
-    def load(cls, engine: str, graph: Graph, data: Dataset) -> Posterior:
-        program = compile_graph(graph, "parameters")
+    def load(cls, engine: str, graph: Graph, data: Dataset, threads: bool = False) -> Posterior:
+        program = compile_graph(graph, "parameters", threads)
         target = engines.load(engine, program.code, program.stan_data(data))
         return cls(program, Layout(graph, data, target.stick_breaking), target)
 
@@ -94,11 +94,13 @@ def with_fallback(engine: str, attempt: Callable[[str, Callable[[], None]], T]) 
             raise EngineError(f"{fault}\nThe {other} engine could not take over. {second}") from None
 
 
-def on_working_engine(engine: str, graph: Graph, data: Dataset, work: Callable[[Posterior], T]) -> T:
+def on_working_engine(
+    engine: str, graph: Graph, data: Dataset, work: Callable[[Posterior], T], threads: bool = False
+) -> T:
     """Do `work` with the graph on the chosen engine, or failing that on the other."""
 
     def attempt(name: str, loaded: Callable[[], None]) -> T:
-        posterior = Posterior.load(name, graph, data)
+        posterior = Posterior.load(name, graph, data, threads and name == "embedded")
         try:
             loaded()
             return work(posterior)

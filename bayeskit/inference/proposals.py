@@ -62,6 +62,11 @@ def propose(problem: Problem, proposal: Proposal, count: int, rng: np.random.Gen
             if item.role == "observed" or item.name in laws:
                 ratio = ratio + density.total(density.log_density(item, at))
             if item.name in laws:
+                (low, high), (first, last) = (density.limits(v, v.bounds(), at) for v in (item, laws[item.name]))
+                if np.any((first > low) | (last < high)):
+                    raise mistake(
+                        f"The proposal for {item.name!r} cannot reach all that its prior can. Use a wider one."
+                    )
                 ratio = ratio - density.total(density.log_density(laws[item.name], at))
         return values | {"": np.where(np.isnan(ratio), -np.inf, ratio)}
 

@@ -69,7 +69,7 @@ def weigh_simulations(
     started, table, seed = time.perf_counter(), as_table(simulations), resolve_seed(seed)
     columns = {name: table.complete(name) for name in ([of] if isinstance(of, str) else of)}
     parts = [
-        _log_likelihood(table, one) for one in (measurements if isinstance(measurements, list) else [measurements])
+        _log_likelihood(table, one) for one in (measurements if isinstance(measurements, Sequence) else [measurements])
     ]
     if not (parts and columns and len(table)) or (len(parts) > 1 and len(columns) > 1):
         raise mistake(

@@ -62,7 +62,8 @@ def fit_ladder(
             bool(rates.min() >= _LEAST_RATE and heat[-1] >= _LEAST_HEAT and (trips is None or trips >= _LEAST_TRIPS)),
             f"The ladder reaches a temperature of {heat[-1]:.3g}. Neighbours exchange at a rate of at least "
             f"{rates.min():.2f}{travelled}.",
-            "Modes may have been missed. Raise temperatures= or steps=.",
+            "Modes may have been missed. Raise temperatures= or steps=. If the posterior has heavy tails, which hot "
+            "chains get lost in, bound them.",
         )
         ladder = xr.Dataset({"temperature": ("rung", heat), "exchange_rate": ("rung", [*rates, np.nan])})
         options = {"temperatures": temperatures, "warmup": warmup, "steps": steps}

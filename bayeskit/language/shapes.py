@@ -9,7 +9,7 @@ import numpy as np
 
 from bayeskit.errors import choices, mistake
 from bayeskit.language import nodes
-from bayeskit.language.nodes import CONSTANT, Dim, Node, Operation, Shape, constant, describe, node, number, unify
+from bayeskit.language.nodes import CONSTANT, ROWS, Dim, Node, Operation, Shape, constant, describe, node, number, unify
 from bayeskit.language.operations import OPERATIONS
 
 EVERYTHING = (None, None)
@@ -165,3 +165,11 @@ def index(item: Node, keys: Sequence[Any]) -> Node:
     if gathers_rows and entries[0] == EVERYTHING and not given:  # a[group][:, 0] need not gather the other columns
         return apply("index", item.args, tuple(shape), (None, entries[1]))
     return apply("index", [item, *given], tuple(shape), tuple(entries))
+
+
+def is_rowwise(item: Node) -> bool:
+    """Whether each row of an operation's result depends on that row alone of any arguments that have rows."""
+    if item.op.name in ("index", "pick"):
+        return ROWS not in item.args[0].shape
+    by_row = item.op.elementwise or item.op.name in ("expand", "stack", "matmul", "rows_dot_product")
+    return by_row and item.shape[0] == ROWS and not any(ROWS in part.shape[1:] for part in (item, *item.args))

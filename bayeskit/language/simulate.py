@@ -102,6 +102,9 @@ def _disordered(item: Variable) -> str:
 
 def hold(item: Variable, value: Any, at: Evaluator) -> Array:
     shape = at.data.shape(item.shape)
+    if isinstance(value, pd.Series) and len(shape) == 1:
+        labels = [str(label) for label in at.data.coordinate(item.shape[0])]
+        value = value.rename(str)[labels] if sorted(labels) == sorted(map(str, value.index)) else value
     try:
         held = np.broadcast_to(np.asarray(value, dtype=float), (1, *shape))
     except (TypeError, ValueError):

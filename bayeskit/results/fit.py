@@ -99,7 +99,8 @@ class Fit:
     def hpd(self, name: str, prob: float = 0.9) -> list[tuple[float, float]]:
         """The highest-density region of one number: one interval, or several if the posterior has several modes."""
         _require_probability(prob)
-        return kde.highest_region(self.kde(name), prob)
+        draws, weights = self._weighted
+        return kde.highest_region(labelled.element(draws, name), weights, prob)
 
     def diagnose(self) -> Diagnosis:
         """Checks of divergences, tree depth, E-BFMI, R-hat and effective size, in plain words."""
@@ -216,7 +217,9 @@ class Fit:
 
     def _needing_model(self, what: str) -> Source:
         if self._source is None:
-            raise ModelError(f"{what} needs a fit of a Model. This one came from Stan code or output; see its `idata`.")
+            raise ModelError(
+                f"{what} needs a fit of a Model. This one came from Stan or from a table; see its `idata`."
+            )
         return self._source
 
     def _thinned(self, most: int) -> xr.Dataset:

@@ -29,16 +29,31 @@ def grid_over(values: Array, width: float) -> Array:
     return np.linspace(values.min() - 4 * width, values.max() + 4 * width, _POINTS)
 
 
-def density(values: Array, weights: Array | None) -> pd.Series[float]:
+def _weights_and_width(values: Array, weights: Array | None) -> tuple[Array, float]:
     weights = np.full(len(values), 1 / len(values)) if weights is None else weights
     if not (width := bandwidth(values, weights)) > 1e-12 * np.abs(values).max():
         raise ModelError("These draws do not vary, so they have no density.")
+    return weights, width
+
+
+def density(values: Array, weights: Array | None) -> pd.Series[float]:
+    weights, width = _weights_and_width(values, weights)
     grid = grid_over(values[weights > 1e-9 * weights.max()], width)
     return pd.Series(smoothed(values, weights, width, grid), grid, name="density")
 
 
-def highest_region(curve: pd.Series[float], prob: float) -> list[tuple[float, float]]:
-    heights = np.sort(curve.to_numpy())[::-1]
-    level = heights[np.searchsorted(np.cumsum(heights), prob * heights.sum())]
-    turns = np.flatnonzero(np.diff(np.pad(curve.to_numpy() >= level, 1))).reshape(-1, 2)
-    return [(float(curve.index[first]), float(curve.index[after - 1])) for first, after in turns]
+def highest_region(values: Array, weights: Array | None, prob: float) -> list[tuple[float, float]]:
+    """Intervals that hold `prob` of the weight where a KDE is highest.
+
+    Silverman's width blurs separate modes, so narrower ones are tried too. The shortest region wins, with a
+    tenth added to its length for each interval, so that noise does not split it.
+    """
+    (weights, silverman), regions = _weights_and_width(values, weights), []
+    for width in silverman / 2.0 ** np.arange(6):
+        grid = grid_over(values[weights > 1e-9 * weights.max()], width)
+        curve = smoothed(values, weights, width, grid)
+        cell = np.clip(np.rint((values - grid[0]) / (grid[1] - grid[0])).astype(int), 0, len(grid) - 1)
+        high = curve >= np.quantile(curve[cell], 1 - prob, weights=weights, method="inverted_cdf")
+        runs = pd.Series(values[high[cell]]).groupby(np.cumsum(~high)[cell[high[cell]]])
+        regions.append(list(zip(runs.min().tolist(), runs.max().tolist(), strict=True)))
+    return min(regions, key=lambda region: np.diff(region).sum() * (1 + len(region) / 10))

@@ -96,7 +96,8 @@ def _from_mapping(data: Mapping[Any, Any], source: str) -> Table:
     columns = {str(name): _array(name, value, source) for name, value in data.items()}
     labelled = {str(name): value for name, value in data.items() if isinstance(value, (pd.Series, pd.DataFrame))}
     axes = {name: [axis.to_numpy() for axis in value.axes] for name, value in labelled.items()}
-    return Table(columns, source, orders=orders, axes=axes)
+    ranked = frozenset(str(name) for name, value in data.items() if str(name) in orders and value.dtype.ordered)
+    return Table(columns, source, orders=orders, ranked=ranked, axes=axes)
 
 
 def _from_frame(frame: pd.DataFrame, source: str) -> Table:

@@ -44,6 +44,8 @@ class Table:
     continental: bool = False
     #: The order of the levels of categorical columns.
     orders: Mapping[str, list[Any]] = field(default_factory=dict)
+    #: Those that say that their order means something.
+    ranked: frozenset[str] = frozenset()
     #: The user's name for a column that a library model has renamed or derived.
     aliases: Mapping[str, str] = field(default_factory=dict)
     #: The row and column labels of any pandas objects that came in a mapping.

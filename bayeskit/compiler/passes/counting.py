@@ -17,15 +17,9 @@ from bayeskit.language.expressions import Expr
 from bayeskit.language.family import MAX_INTEGER
 from bayeskit.language.graph import Graph, Variable
 from bayeskit.language.nodes import ROWS, VARIABLE, Node, node, size, walk
+from bayeskit.language.shapes import is_rowwise
 
 _LEAST_ROWS, _LEAST_SAVING = 50, 2
-
-
-def _is_rowwise(item: Node) -> bool:
-    if item.op.name in ("index", "pick"):
-        return ROWS not in item.args[0].shape
-    by_row = item.op.elementwise or item.op.name in ("expand", "stack", "matmul", "rows_dot_product")
-    return by_row and item.shape[0] == ROWS and not any(ROWS in part.shape[1:] for part in (item, *item.args))
 
 
 def _counted(graph: Graph, item: Variable, data: Dataset) -> Graph:
@@ -34,7 +28,7 @@ def _counted(graph: Graph, item: Variable, data: Dataset) -> Graph:
 
     parts = [part for part in walk(item.args, children) if ROWS in part.shape]
     given = [part for part in parts if graph.is_data(part)]
-    if not all(ROWS not in part.shape[1:] if part in given else _is_rowwise(graph.resolve(part)) for part in parts):
+    if not all(ROWS not in part.shape[1:] if part in given else is_rowwise(graph.resolve(part)) for part in parts):
         return graph
     new, cell = Additions(graph, data), np.zeros(data.size(ROWS), dtype=int)
     for column in (column for part in given for column in columns(part, new.at).T):

@@ -16,7 +16,7 @@ from bayeskit.errors import mistake
 from bayeskit.inference.problem import resolve_seed
 from bayeskit.language import functions as fn
 from bayeskit.language import simulate
-from bayeskit.language.distributions.continuous import Beta, InvGamma, Normal
+from bayeskit.language.distributions.continuous import Beta, InvGamma, Normal, Uniform
 from bayeskit.language.distributions.multivariate import LKJCorr
 from bayeskit.language.evaluate import Evaluator
 from bayeskit.language.expressions import Expr
@@ -171,7 +171,9 @@ def _range(name: str, given: Any) -> list[float]:
         raise mistake(f"{name} must be a number, or a prior such as bk.Normal(8, 0.1), not {given!r}.")
     from scipy import stats
 
-    low, high = given.family.scipy(stats, *numbers).ppf(np.array(_CUTS)).tolist()
+    low, high = (
+        numbers if given.family is Uniform else given.family.scipy(stats, *numbers).ppf(np.array(_CUTS)).tolist()
+    )
     return [0.0 if name == "extinction" and (given.family.support.lower == 0 or low < 0) else low, high]
 
 

@@ -64,7 +64,7 @@ def read_isochrones(source: Data, bands: Sequence[str], ages: tuple[float, float
         raise DataError(f"{table.source} must have some rows, all with a positive age and mass.")
     if any(name in table and len(np.unique(table.numbers(name))) > 1 for name in ("Zini", "Z")):
         raise DataError(f"{table.source} has several metallicities. Download isochrones of one.")
-    if 12 < age.max() < 1e5:
+    if not (age.min() > 1e4 or 4 < age.min() <= age.max() <= 12):
         raise DataError(f"The ages in {table.source} must be in years, or be log10 of that.")
     age, parts = np.log10(age) if age.max() > 12 else age, [_parts(band, table) for band in bands]
     kept = table.numbers("label") < _POST_AGB if "label" in table else np.ones(len(age), dtype=bool)

@@ -13,7 +13,7 @@ from bayeskit.errors import DataError, mistake
 from bayeskit.language.dataset import Dataset, Values, label_array
 from bayeskit.language.nodes import Array, Dim
 from bayeskit.models.formulas import matrices, outcomes, parsing
-from bayeskit.models.formulas.columns import Columns, is_text, labels_of
+from bayeskit.models.formulas.columns import Columns, is_factor, is_text, labels_of
 from bayeskit.models.formulas.families import FAMILIES, location_and_unit
 from bayeskit.models.formulas.predictors import Part
 from bayeskit.tables import Table
@@ -38,10 +38,16 @@ class Specification:
         (outcome, mean), family = parsing.parse(options["formula"]), options["family"]
         if (outcome.call == "p") != (family == "binomial"):
             raise mistake('An outcome of p(successes, trials) goes with family="binomial", and only with it.')
+        if family == "ordinal" and "Intercept" not in parsing.term_names(mean.common):
+            raise mistake(
+                "The cutpoints of an ordinal outcome stand for its intercept, so the formula cannot remove it."
+            )
         parts = [Part(mean, "", intercept=family != "ordinal")]
         if options["scale"] is not None:
             parts.append(Part(parsing.predictor(options["scale"].rpartition("~")[2]), f"_{FAMILIES[family].scale}"))
         taken = outcome.name, *(group.name for part in parts for group in part.formula.groups)
+        if clash := {"coef", FAMILIES[family].scale, *FAMILIES[family].priors, "cutpoints"}.intersection(taken):
+            raise mistake(f"The column {clash.pop()!r} has the name of one of the model's parameters. Rename it.")
         parts = [replace(part, taken=taken) for part in parts]
         return cls(outcome, parts, family, options["link"], options["by_term"], options["shrinkage"])
 
@@ -97,14 +103,14 @@ def assemble(
     """The declared columns, and the labels of the axes that only the formula knows."""
     labels: dict[Dim, Any] = {}
     values: Values = {}
+    coded = [name for terms in specification.terms for name in parsing.categorised(terms)]
     if training is None:
         names = sorted({name for terms in specification.terms for name in parsing.column_names(terms)})
-        asked = [name for terms in specification.terms for name in parsing.categorised(terms)]
-        labelled = [name for name in names if is_text(table, name) or name in asked]
+        labelled = [name for name in names if is_factor(table, name)]
         table = _complete(specification, table, names, labelled) if drop_missing else table
         if not len(table):
             raise DataError(f"{table.source} has no rows to fit.")
-        fitted = own = Columns.read(table, names, labelled)
+        fitted = own = Columns.read(table, names, labelled, coded)
         values, categories = _outcome(specification, table, needed=not simulating)
         labels = {
             KEPT: own.headings,
@@ -119,7 +125,7 @@ def assemble(
     if specification.outcome.call == "p":
         values["trials_count"] = outcomes.numbers(specification.outcome.companion, table)
 
-    frames = fitted.frame(), None if training is None else own.frame()
+    frames = fitted.frame(coded), None if training is None else own.frame(coded)
     location, unit = 0.0, 1.0
     for part in specification.parts:
         x = matrices.evaluate(part.formula.common, *frames, table)
@@ -143,6 +149,10 @@ def assemble(
             values |= part.prior_data(x, location, unit, choice, [] if part.suffix else specification.by_term)
         for group in part.formula.groups:
             z = matrices.evaluate(group.terms, *frames, table)
+            if group.merged and len(set(z.terms)) < len(z.terms):
+                raise DataError(
+                    f"A term of {group.name!r} has several columns. Give its effects in one term, with | or ||."
+                )
             values |= {part.name("Z", group): z.values, **part.effect_scales(group, z, unit)}
             labels[part.effect_dim(group)] = z.labels
     if training is not None:  # the priors, and the axes, are the fitted ones

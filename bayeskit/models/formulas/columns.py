@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayeskit.errors import DataError, listing
+from bayeskit.errors import DataError, listing, warn
 from bayeskit.language.nodes import Array
 from bayeskit.tables import Table, cells
 
@@ -23,6 +23,14 @@ def is_text(table: Table, name: str) -> bool:
         return table.key(name) in table.orders
     texts = [text for value in column[~pd.isna(column)] if (text := str(value).strip()).lower() not in cells.MISSING]
     return 2 * sum(map(cells.is_number, texts[:1000])) < len(texts[:1000])
+
+
+def is_factor(table: Table, name: str) -> bool:
+    """Whether a predictor is a set of levels."""
+    kind = table.columns[table.key(name)].dtype.kind
+    if kind in "Mm":
+        raise DataError(f"Column {name!r} of {table.source} holds dates or times. Turn it into days, or into text.")
+    return is_text(table, name) or kind == "b"
 
 
 def labels_of(table: Table, name: str) -> tuple[Array, list[str]]:
@@ -42,9 +50,13 @@ class Columns:
     levels: dict[str, list[str] | None]
 
     @classmethod
-    def read(cls, table: Table, names: Iterable[str], labelled: Collection[str]) -> Columns:
+    def read(cls, table: Table, names: Iterable[str], labelled: Collection[str], coded: Collection[str]) -> Columns:
+        """The `coded` columns are numbers that the formula makes a factor of."""
         levels = {name: labels_of(table, name)[1] if name in labelled else None for name in names}
         for name, found in levels.items():
+            found = labels_of(table, name)[1] if name in coded else found
+            if found is not None and len(found) > max(20, len(table) / 3):
+                warn(f"{name!r} is read as a factor of {len(found):,} levels. If it is a date or a number, convert it.")
             if found is not None and len(found) < 2:
                 raise DataError(
                     f"The factor {name!r} of {table.source} has only one level, {listing(map(repr, found))}, "
@@ -64,12 +76,15 @@ class Columns:
                 table.require(name, matrix[:, i] >= 0, "has a level that was not fitted", remedy)
         return Columns(matrix, self.levels)
 
-    def frame(self) -> pd.DataFrame:
+    def frame(self, coded: Collection[str]) -> pd.DataFrame:
         columns = {
             name: column if levels is None else pd.Categorical.from_codes(column.astype(int), levels, ordered=True)
             for column, (name, levels) in zip(self.matrix.T, self.levels.items(), strict=False)
         }
-        return pd.DataFrame(columns, index=range(len(self.matrix)))
+        whole = [name for name in coded if self.levels[name] is None and not (columns[name] % 1).any()]
+        return pd.DataFrame(
+            columns | {name: columns[name].astype(int) for name in whole}, index=range(len(self.matrix))
+        )
 
     @property
     def headings(self) -> Array:

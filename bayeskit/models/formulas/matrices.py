@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayeskit.errors import DataError, listing
 from bayeskit.language.nodes import Array
-from bayeskit.models.formulas.parsing import FUNCTIONS
+from bayeskit.models.formulas.parsing import FUNCTIONS, expanded
 from bayeskit.tables import Table
 
 
@@ -37,7 +37,7 @@ class Matrix:
             what = f"is collinear with {listing(others)}" if others else "is zero in every row"
             raise DataError(
                 f"In {source}, {self.labels[last]!r} {what}, so the data cannot tell their coefficients apart. "
-                'Take one out of the formula, or pass priors={"coef": "ridge"}.'
+                'Take one out of the formula, or use bk.regression with priors={"coef": "ridge"}.'
             )
 
 
@@ -49,7 +49,7 @@ def evaluate(terms: str, fitted: pd.DataFrame, new: pd.DataFrame | None, table: 
     try:
         with np.errstate(all="ignore"):
             common = design_matrices(
-                terms, fitted, "pass", Environment([FUNCTIONS | {"np": SimpleNamespace(**FUNCTIONS)}])
+                expanded(terms), fitted, "pass", Environment([FUNCTIONS | {"np": SimpleNamespace(**FUNCTIONS)}])
             ).common
             if new is not None and common is not None:  # with the fitted rows too, since C() insists on every level
                 common = common.evaluate_new_data(pd.concat([new, fitted], ignore_index=True))

@@ -43,7 +43,10 @@ class Regression(LibraryModel, kind="regression"):
         drawn = super().simulate(data, seed, parameters=parameters)
         table = Table({}) if isinstance(data, (int, np.integer, type(None))) else as_table(data)
         own = {k: pd.Categorical(c, table.orders[k]) if k in table.orders else c for k, c in table.columns.items()}
-        return own | {item.name: drawn[item.name] for item in self._graph.having("parameter", "observed")}
+        truth, outcome = (
+            {v.name: drawn[v.name] for v in self._graph.having(role)} for role in ("parameter", "observed")
+        )
+        return truth | own | outcome
 
     def _bind(
         self,

@@ -17,7 +17,13 @@ _SIDES = {"left": -1, "none": 0, "right": 1}
 
 def sources(term: str, table: Table) -> list[str]:
     """The columns that one term of the outcome is read from. A simulation has log(y) under that very name."""
-    return [] if not term or term.isdigit() else [term.strip("`")] if term.strip("`") in table else column_names(term)
+    return (
+        []
+        if not term or term.isdigit()
+        else [term.strip("`")]
+        if term.strip("`") in table
+        else column_names(f"I({term})")
+    )
 
 
 def numbers(term: str, table: Table) -> Array:
@@ -26,10 +32,16 @@ def numbers(term: str, table: Table) -> Array:
     if sources(term, table) == [term.strip("`")]:
         return table.complete(term.strip("`"))
     frame = pd.DataFrame({name: table.complete(name) for name in sources(term, table)})
-    values = matrices.evaluate(f"0+{term}", frame, None, table).values
+    values = matrices.evaluate(f"0+I({term})", frame, None, table).values
     if values.shape[1] != 1:
         raise DataError(f"The outcome {term!r} must be one column.")
     return values[:, 0]
+
+
+def _is_alphabetical(table: Table, name: str) -> bool:
+    """Whether text is in no order, or in one that pandas may have chosen."""
+    order = table.orders.get(table.key(name), [""])
+    return all(isinstance(level, str) for level in order) and order == sorted(order)
 
 
 def read(outcome: Outcome, family: str, table: Table) -> tuple[Array, list[str]]:
@@ -38,12 +50,14 @@ def read(outcome: Outcome, family: str, table: Table) -> tuple[Array, list[str]]
     text = name in table and is_text(table, name)
     if family != "ordinal" and not (family == "bernoulli" and text):
         return numbers(outcome.value, table), []
-    if text and family == "ordinal" and table.key(name) not in table.orders:
+    if text and family == "ordinal" and table.key(name) not in table.ranked and _is_alphabetical(table, name):
         raise DataError(
             f"The order of the categories of {name!r} in {table.source} is unknown. "
-            "Give them as numbers, or as a pandas Categorical with its categories in order."
+            "Give them as numbers, or as a pandas Categorical with ordered=True."
         )
     labels, levels = labels_of(table if text else table.only({name: numbers(outcome.value, table)}), name)
+    if family == "bernoulli" and set(levels) <= {"0", "1", "False", "True"}:
+        levels.sort()
     if len(levels) < 2 or (family == "bernoulli" and len(levels) > 2):
         raise DataError(
             f"The {family} outcome {name!r} of {table.source} has {len(levels)} distinct values "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -22,6 +23,8 @@ class Group:
     #: The terms that vary by level, as a formula.
     terms: str
     correlated: bool
+    #: Whether it was written as several terms.
+    merged: bool = False
 
     @property
     def name(self) -> str:
@@ -55,6 +58,8 @@ def _tokens(text: str) -> list[Any]:
     from formulae.scanner import Scanner
     from formulae.transforms import TRANSFORMS
 
+    if "^" in re.sub(r"`[^`]*`", "", text):
+        raise mistake(f"The formula {text!r} has a ^. For a power write I(x ** 2), and for interactions (a + b) ** 2.")
     try:
         tokens: list[Any] = Scanner(text).scan(add_intercept=False)[:-1] if text.strip() else []
     except Exception as error:  # formulae's errors share no base
@@ -106,7 +111,20 @@ def column_names(text: str) -> list[str]:
 def categorised(text: str) -> list[str]:
     """The columns that a formula asks to treat as labels."""
     words = [token.lexeme for token in _tokens(text)]
-    return [c.strip("`") for a, b, c in zip(words, words[1:], words[2:], strict=False) if a in "CTS" and b == "("]
+    calls = zip(words, words[1:], words[2:], words[3:], strict=False)
+    return [name.strip("`") for call, left, name, after in calls if call in "CTS" and left == "(" and after in ",)"]
+
+
+def expanded(text: str) -> str:
+    """The formula with nesting written out and no interaction twice, both of which formulae gets wrong."""
+    terms = _described(text).common_terms
+    distinct: dict[frozenset[str], str] = {}
+    for term in terms:
+        parts = [f"`{p.name}`" if type(p).__name__ == "Variable" else p.name for p in getattr(term, "components", ())]
+        distinct.setdefault(frozenset(parts), ":".join(parts) or "1")
+    if len(distinct) == len(terms) and len(list(_split(_tokens(text), "/"))) == 1:
+        return text
+    return "+".join(["0"] * (frozenset() not in distinct) + list(distinct.values()))
 
 
 def _groups(inside: list[Any]) -> Iterator[Group]:
@@ -126,9 +144,10 @@ def _merged(groups: list[Group]) -> Group:
     names = [term_names(group.terms) for group in groups]
     if any(group.correlated and len(own) > 1 for group, own in zip(groups, names, strict=True)):
         raise mistake(f"Give the effects of {groups[0].name!r} in one term: with | if they are correlated, or else ||.")
-    slopes = [_text(piece) for group in groups for mark, piece in _split(_tokens(group.terms), "+-") if mark != "-"]
+    pieces = [(mark or "+", _text(piece)) for group in groups for mark, piece in _split(_tokens(group.terms), "+-")]
     intercept = "1" if ["Intercept"] in [own[:1] for own in names] else "0"
-    return Group(groups[0].columns, "+".join([intercept, *(s for s in slopes if s not in ("0", "1", ""))]), False)
+    slopes = "".join(mark + piece for mark, piece in pieces if piece not in ("0", "1", ""))
+    return Group(groups[0].columns, intercept + slopes, correlated=False, merged=True)
 
 
 def predictor(text: str) -> Predictor:
@@ -139,6 +158,8 @@ def predictor(text: str) -> Predictor:
                 groups.setdefault(group.name, []).append(group)
         elif any(token.lexeme in ("|", "~") for token in piece) or (mark and not piece):
             raise mistake(f"Cannot read the formula {text!r}. Add group effects as + (1 + x | group).")
+        elif len(piece) > 1 and piece[1].lexeme == "**":
+            raise mistake(f"In a formula, {_text(piece)} is no power. Write I({_text(piece)}).")
         elif any(a.kind == b.kind == "IDENTIFIER" for a, b in pairwise(piece)):
             raise mistake(f"The formula {text!r} has two names side by side. Put a name with spaces in `backticks`.")
         else:

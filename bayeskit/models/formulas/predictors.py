@@ -20,7 +20,6 @@ from bayeskit.language.nodes import Dim
 from bayeskit.model import Model
 from bayeskit.models.formulas.matrices import Matrix
 from bayeskit.models.formulas.parsing import Group, Predictor, term_names
-from bayeskit.results.labelled import unused
 
 SHRINKAGE = {"ridge": Normal, "lasso": DoubleExponential}
 #: By default, a change of one sd in a predictor moves the outcome by about this many of its own.
@@ -44,7 +43,8 @@ class Part:
 
     @property
     def design(self) -> str:
-        return unused(f"X{self.suffix}", self.taken)
+        taken = [name.casefold() for name in self.taken]  # a header's case is forgiven
+        return f"{'design matrix' if f'x{self.suffix}' in taken else 'X'}{self.suffix}"
 
     @property
     def term(self) -> Dim:

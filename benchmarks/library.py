@@ -1,0 +1,90 @@
+"""The library as a whole: where each model's time goes, calibration, the two engines, and spare cores."""
+
+from __future__ import annotations
+
+import cProfile
+import os
+import pstats
+import runpy
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from common import run_sections, show, timed
+
+import bayeskit as bk
+from bayeskit import engines
+from bayeskit.inference.posterior import Posterior
+from bayeskit.inference.starts import starting_points
+
+ROOT = Path(__file__).parent.parent
+CASES = runpy.run_path(str(ROOT / "tests" / "library.py"))["WITH_STAN"]
+#: The functions whose time makes up each stage of a fit.
+STAGES = {
+    "compile": ("posterior.py", "load"),
+    "warm-up": ("warmup.py", "warm_up"),
+    "conversion": ("problem.py", "result"),
+    "checks": ("fit.py", "_warn_of_problems"),
+}
+
+
+def stages() -> None:
+    rows = []
+    for case in CASES:
+        (model, data), profile = case(), cProfile.Profile()
+        run = timed(lambda m=model, d=data, p=profile: p.runcall(m.fit, d, seed=1))
+        spent = {(Path(file).name, name): entry[3] for (file, _, name), entry in pstats.Stats(profile).stats.items()}
+        with tempfile.TemporaryDirectory() as folder:
+            report = timed(lambda fit=run.result, to=Path(folder): fit.report(to / "report.html"))
+        parts = {name: spent.get(key, 0) for name, key in STAGES.items()}
+        rows.append({"model": case.__name__, "fit": run.wall} | parts | {"report": report.wall})
+    imported = timed(lambda: subprocess.run([sys.executable, "-c", "import bayeskit"], check=True))
+    show(f"Seconds at the tests' small sizes, after an import of {imported.wall:.2f}", rows)
+
+
+def calibration() -> None:
+    rows = []
+    for case in CASES:
+        result = bk.calibrate(*case(), 40, seed=1, chains=1, draws=200, warmup=150)
+        rows.append({"model": case.__name__, "passes": result.ok, "not fitted": len(result.failures)})
+    show("Calibration on 40 simulations", rows)
+
+
+def both_engines() -> None:
+    """Each program in stan_models/ through stanc's pedantic mode, and each model's density on both engines."""
+    stanc, rows = Path(os.environ["CMDSTAN"]) / "bin" / "stanc", []
+    for path in sorted((ROOT / "stan_models").glob("*.stan")):
+        said = subprocess.run([stanc, "--warn-pedantic", f"--o={os.devnull}", path], capture_output=True, text=True)
+        print(path.name, " ".join(said.stderr.split()) or "is clean", flush=True)
+    for case in CASES:
+        model, data = case()
+        graph = model._optimised(bound := model._bind(data))
+        one, other = (Posterior.load(engine, graph, graph.completed(bound)) for engine in engines.ENGINES)
+        points = starting_points(model._graph, one.layout, model._start(bound), 4, np.random.default_rng(1))
+        values, jacobian = one.layout.constrain(points)
+        theirs = other.layout.unconstrain(values)  # the two may build a simplex differently
+        gaps = one.heights(points) - jacobian - other.target.log_density(theirs)[0] + other.layout.constrain(theirs)[1]
+        rows.append({"model": case.__name__, "largest difference, less a constant": np.ptp(gaps)})
+        show("The engines' log densities", rows[-1:])
+
+
+def threads() -> None:
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=100_000)
+    model, data = bk.regression("y ~ x", "student"), {"x": x, "y": x + rng.standard_t(4, len(x))}
+    rows = []
+    for cores in (1, os.cpu_count()):
+        with mock.patch("bayeskit.inference.nuts.cores", lambda cores=cores: cores):
+            rows.append(
+                {"cores": cores, "wall s": timed(lambda: model.fit(data, chains=1, warmup=100, draws=300, seed=1)).wall}
+            )
+    show("One chain on 100,000 rows", rows)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", bk.BayeskitWarning)
+    run_sections(stages, calibration, threads, *[both_engines] * ("CMDSTAN" in os.environ))

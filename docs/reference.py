@@ -1,0 +1,63 @@
+"""Writes api.md from the docstrings of the public names. Run it after changing one."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import bayeskit as bk
+from bayeskit.language import functions
+from bayeskit.models.clusters.results import ClusterFit
+from bayeskit.models.formulas.model import Regression
+from bayeskit.models.formulas.selection import SelectionFit
+from bayeskit.models.populations.results import PopulationFit
+from bayeskit.models.surveys.results import SurveyFit
+
+
+def _entry(title: str, item: Any) -> str:
+    doc, arguments = inspect.getdoc(item) or "", ""
+    if callable(item) and not (inspect.isclass(item) and issubclass(item, (Exception, bk.Fit, Regression))):
+        signature = inspect.signature(item)
+        kept = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
+        arguments = str(inspect.Signature(kept))
+    text = re.sub(r"^    (\w+): ", r"- `\1`: ", doc.replace("Args:\n", ""), flags=re.MULTILINE)
+    return f"### `{title}{arguments}`\n\n{text}\n"
+
+
+def _members(owner: type) -> Iterator[str]:
+    for name, item in vars(owner).items():
+        if not name.startswith("_") and (inspect.isfunction(item) or isinstance(item, (property, cached_property))):
+            yield _entry(f"{owner.__name__}.{name}", item)
+
+
+def page() -> str:
+    parts = ["# API reference\n\nWritten from the docstrings by [reference.py](reference.py).\n"]
+    public = {name: item for name, item in sorted(vars(bk).items()) if not name.startswith("_") and callable(item)}
+    classes = [bk.Model, bk.Fit, bk.ParticleFilter]
+    for owner in classes:
+        parts += [f"## {owner.__name__}\n", _entry(f"bk.{owner.__name__}", owner), *_members(owner)]
+    families = [repr(item) for item in public.values() if isinstance(item, type(bk.Normal))]
+    parts += ["## Distributions\n", "".join(f"- `bk.{family}`\n" for family in families), "## Mathematics\n"]
+    parts.append("".join(f"- `bk.{name}`: {inspect.getdoc(public[name])}\n" for name in functions.__all__))
+    parts.append("## Functions and errors\n")
+    parts += [
+        _entry(f"bk.{name}", item)
+        for name, item in public.items()
+        if name not in functions.__all__ and item not in classes and not isinstance(item, type(bk.Normal))
+    ]
+    for module in (bk.models, bk.datasets):
+        prefix = module.__name__.replace("bayeskit", "bk")
+        parts += [f"## {prefix}\n", *(_entry(f"{prefix}.{name}", getattr(module, name)) for name in module.__all__)]
+    parts.append("## What the library's models and fits add\n")
+    parts += [
+        text for owner in (Regression, SelectionFit, SurveyFit, PopulationFit, ClusterFit) for text in _members(owner)
+    ]
+    return "\n".join(parts)
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("api.md").write_text(page(), encoding="utf-8", newline="\n")
