@@ -54,6 +54,7 @@ class Model:
 
     @property
     def name(self) -> str:
+        """What reports and the Stan program call it."""
         return self._graph.name
 
     def dim(self, name: str, labels: int | Sequence[Any] | None = None) -> Dim:

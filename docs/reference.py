@@ -23,7 +23,7 @@ def _entry(title: str, item: Any) -> str:
     if callable(item) and not (inspect.isclass(item) and issubclass(item, (Exception, bk.Fit, Regression))):
         signature = inspect.signature(item)
         kept = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
-        arguments = str(inspect.Signature(kept))
+        arguments = str(inspect.Signature(kept)).replace(repr(bk.Model.rows), "rows")
     text = re.sub(r"^    (\w+): ", r"- `\1`: ", doc.replace("Args:\n", ""), flags=re.MULTILINE)
     return f"### `{title}{arguments}`\n\n{text}\n"
 

@@ -114,7 +114,7 @@ def bayes_factor(first: Fit, second: Fit, *, seed: int | None = None) -> LogEsti
         )
         for source in (fit._needing_model("This") for fit in (first, second))
     ]
-    if not np.array_equal(*outcomes):
+    if not np.array_equal(outcomes[0], outcomes[1]):
         raise DataError(
             "The two fits have different outcomes, so their evidences cannot be compared. Use the same rows."
         )

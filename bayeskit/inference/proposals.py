@@ -55,7 +55,7 @@ def propose(problem: Problem, proposal: Proposal, count: int, rng: np.random.Gen
         laws[name] = Builder(graph).random(name, "parameter", _distribution(law), graph[name].shape, None, None)
 
     def compute(at: Evaluator, size: int) -> Values:
-        values, ratio = {}, np.zeros(size)
+        values, ratio = Values(), np.zeros(size)
         for item in graph.having("parameter", "observed"):
             if item.role == "parameter":
                 values |= simulate.draw_all([laws.get(item.name, item)], at, size, rng)

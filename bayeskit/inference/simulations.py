@@ -75,7 +75,8 @@ def weigh_simulations(
         raise mistake(
             "Give some simulations, measurements, and columns in `of`: just one, if there are several objects."
         )
-    log_weights = parts[0] if len(parts) == 1 else np.sum([_given(*columns.values(), part) for part in parts], axis=0)
+    shared = next(iter(columns.values()))
+    log_weights = parts[0] if len(parts) == 1 else np.sum([_given(shared, part) for part in parts], axis=0)
     proposals = labelled.with_sample_axes({name: ([], value[None]) for name, value in columns.items()}, {})
     groups, finding = weighted_groups(proposals, log_weights, 4, draws, np.random.default_rng(seed))
     least = min(1 / (softmax(part) ** 2).sum() for part in parts)

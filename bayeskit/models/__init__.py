@@ -1,6 +1,6 @@
 """The library of research models. Each function gives an ordinary `Model`."""
 
-from bayeskit.models.clusters.model import cluster
+from bayeskit.models.clusters.declaration import cluster
 from bayeskit.models.cosmology.candle import standard_candle
 from bayeskit.models.cosmology.light_curves import supernova
 from bayeskit.models.curves.model import curve

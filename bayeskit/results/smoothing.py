@@ -27,7 +27,7 @@ def states(source: Source, posterior: xr.Dataset, rng: np.random.Generator) -> x
 
     lead, axes = (posterior.sizes["chain"], posterior.sizes["draw"]), labelled.Axes(source.graph)
     values = Evaluator(source.graph, source.data).over(source.draws(posterior), lead[0] * lead[1], compute)
-    variables, coords = {}, {}
+    variables, coords = {}, Values()
     for item in series:
         names = [*axes.of(item), f"{item.name}_state"]
         variables[item.name] = names, values[item.name].reshape(*lead, *values[item.name].shape[1:])

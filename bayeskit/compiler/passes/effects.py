@@ -142,8 +142,8 @@ def _integrated(rows: Rows, item: Variable, count: int) -> Graph:
     ]
     solved = _whitened(new, "gap", factor, [y - copy for y, copy in zip(outcomes, copies, strict=True)])
     for k in reversed(order):
-        left = solved[k] - _total(factor[i, k] * solved[i] for i in order[k + 1 :])
-        solved[k] = new.define(f"solved{k + 1}", left / factor[k, k])
+        rest = solved[k] - _total(factor[i, k] * solved[i] for i in order[k + 1 :])
+        solved[k] = new.define(f"solved{k + 1}", rest / factor[k, k])
     pulls = [new.define(f"pull{a + 1}", _total(r[k, a] * solved[k] for k in order[: a + 1])) for a in order]
     moves = [_total(covariance[a, b] * pulls[b] for b in order if (a, b) in covariance) for a in order]
     move = Expr(shapes.relabelled(fn.stack(moves)._node, item.shape)) if item.shape[1:] else moves[0]

@@ -94,7 +94,7 @@ def decorrelate(graph: Graph, data: Dataset | None) -> Graph:
         parts = (form := linear_form(graph, predictor)).fixed
         if data is None or not parts:
             continue
-        new, changed = Additions(graph, data), {}
+        new, changed = Additions(graph, data), dict[str, Variable | None]()
         intercept = next(
             filter(None, (_free(graph, part.coefficient) for part in parts if number(part.design) == 1)), None
         )

@@ -63,7 +63,7 @@ class Rows:
 
     def summarise(self, matrix: Array, count: int) -> None:
         """Add the likelihood of `count` rows whose sums of squares and products are those of `matrix`."""
-        triangle, name = np.linalg.qr(matrix, mode="r"), self.item.name
+        triangle, name = np.asarray(np.linalg.qr(matrix, mode="r")), self.item.name
         outcome, mean = self.declare(
             triangle, self.new.dim("reduced"), "reduced", f"{name}, reduced to a few rows by QR"
         )

@@ -65,7 +65,7 @@ class ClusterFit(Fit):
 
         All but the last are given that it is a member, and are missing for a star that cannot be one.
         """
-        table, draws = {}, {name: pd.DataFrame(values) for name, values in self._star_draws.items()}
+        table, draws = dict[str, pd.Series](), {name: pd.DataFrame(values) for name, values in self._star_draws.items()}
         for name in ("mass", "age"):
             table |= {
                 name: draws[name].mean(),

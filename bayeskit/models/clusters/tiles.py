@@ -6,7 +6,7 @@ product, of the stars' coefficients and the features of the cells within their r
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -30,7 +30,7 @@ def features(cells: Array) -> Array:
 
 
 def coefficients(
-    y: Sequence[Any], error: Sequence[Any], seen: Sequence[Any], correlation: Any, blur: Any,
+    y: Any, error: Any, seen: Any, correlation: Any, blur: Any,
     let: Callable[[str, Any], Any] = lambda _, value: value,
 ) -> list[Any]:  # fmt: skip
     """The coefficient of each feature, for NumPy or the language. The first three have an entry for each band."""

@@ -43,5 +43,5 @@ def priors(graph: Graph, data: Dataset) -> pd.DataFrame:
 
 def coding(family: str, data: Dataset) -> pd.DataFrame:
     """The number that stands for each category, in the model and in its predictions."""
-    categories = data.labels[CATEGORY] if len(data.labels[CATEGORY]) > 1 else []
+    categories = data.labels[CATEGORY][: None if len(data.labels[CATEGORY]) > 1 else 0]
     return pd.DataFrame({"number": np.arange(len(categories)) + (family == "ordinal")}, categories)

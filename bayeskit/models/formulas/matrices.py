@@ -29,7 +29,7 @@ class Matrix:
     def require_independent(self, source: str) -> None:
         """Refuse a column that is a combination of those before it."""
         lengths = np.linalg.norm(self.values, axis=0)
-        r = np.linalg.qr(self.values / np.where(lengths > 0, lengths, 1), mode="r")
+        r = np.asarray(np.linalg.qr(self.values / np.where(lengths > 0, lengths, 1), mode="r"))
         last = next((k for k in range(r.shape[1]) if k >= len(r) or abs(r[k, k]) < 1e-9), None)
         if last is not None:
             weights = np.abs(np.linalg.solve(r[:last, :last], r[:last, last]))

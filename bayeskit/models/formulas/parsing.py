@@ -76,7 +76,7 @@ def _tokens(text: str) -> list[Any]:
 
 def _split(tokens: Sequence[Any], marks: str) -> Iterator[tuple[str, list[Any]]]:
     """The pieces between any of these marks, outside all brackets, each with the mark before it."""
-    depth, mark, piece = 0, "", []
+    depth, mark, piece = 0, "", list[Any]()
     for token in tokens:
         depth += (token.lexeme in ("(", "[", "{")) - (token.lexeme in (")", "]", "}"))
         if depth == 0 and token.lexeme in list(marks):

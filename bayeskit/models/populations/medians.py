@@ -13,7 +13,7 @@ import numpy as np
 from bayeskit.language.nodes import Array
 
 #: These allocate nothing, and counting references to their arrays would double their time.
-_compiled = numba.njit(cache=True, nogil=True, _nrt=False)
+_compiled = numba.njit(cache=True, nogil=True, _nrt=False)  # type: ignore[call-overload]
 
 
 def build(values: Array, area: Array, count: int) -> tuple[Array, Array, Array]:
