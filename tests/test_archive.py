@@ -125,3 +125,14 @@ def test_version_1_files_open(name, data, outcome, parameter, truth, tmp_path):
         assert abs(row["mean"] - truth) < 3.5 * row["sd"]
     assert np.isfinite(fit.predict(ROOT / "data" / data)[outcome]).all()
     assert fit.report(tmp_path / "report.html").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("path", sorted((FIXTURES / "library").glob("*.nc")), ids=lambda path: path.stem)
+def test_each_kind_of_model_in_version_1_still_works(path):
+    fit = bk.load(path)
+    assert fit.summary()["mean"].notna().all()
+    if hasattr(fit, "populations"):
+        assert fit.populations(2)["draw"].nunique() == 2
+    else:
+        new = {"ses": [0.5], "school": ["S01"]} if path.stem in ("regression_v1", "selection_v1") else None
+        assert fit.predict(new).to_dataarray().notnull().all()

@@ -14,12 +14,14 @@ from typing import Any
 from bayeskit import models
 from bayeskit.errors import BayeskitError, ModelError, choices, listing
 from bayeskit.model import Model
+from bayeskit.models.formulas.model import regression
 from bayeskit.stan_file import StanModel, from_stan
 
 
 def library() -> dict[str, Callable[..., Model]]:
     functions = {name: getattr(models, name) for name in models.__all__}
-    return {name: make for name, make in functions.items() if make.__annotations__["return"] == "Model"}
+    made = {name: make for name, make in functions.items() if make.__annotations__["return"] == "Model"}
+    return made | {"regression": regression}
 
 
 def settings(pairs: Sequence[str]) -> dict[str, Any]:
