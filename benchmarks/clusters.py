@@ -21,7 +21,7 @@ def gaia_model() -> bk.Model:
 
 
 def real() -> None:
-    run = timed(lambda: gaia_model().fit(reference("cluster/ngc2516_gaia_members.csv"), seed=1, warmup=100, draws=300))
+    run = timed(lambda: gaia_model().fit(reference("cluster/ngc2516_gaia_members.csv"), seed=1, warmup=100, draws=600))
     print(run.result.summary().round(3).to_string(), run.result.diagnose(), f"{run.cpu:.0f} CPU s", sep="\n")
     run.result.save("ngc2516.nc")
 

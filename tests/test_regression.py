@@ -115,7 +115,7 @@ def test_default_priors_follow_the_units(table):
 def test_a_simulation_can_be_fitted_and_exported(table, tmp_path):
     model = bk.regression("log(cost) ~ x + h")
     data = model.simulate(table[["x", "h"]], 2, parameters={"coef": [1, 2, 0, 0], "sigma": 0.1})
-    assert stats.kstest(data["log(cost)"] - 1 - 2 * table["x"], "norm", (0, 0.1)).pvalue > 1e-3
+    assert stats.kstest(data["log(cost)"] - 1 - 2 * table["x"], stats.norm(0, 0.1).cdf).pvalue > 1e-3
     assert quick_fit(model, data).summary().loc["coef[x]", "mean"] == pytest.approx(2, abs=0.02)
     assert "normal_id_glm" in model.stan_code()
     assert (model.export(tmp_path, data) / "data.json").exists()

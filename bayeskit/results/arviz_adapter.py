@@ -30,9 +30,13 @@ def is_legacy() -> bool:
 
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
-    """An InferenceData for ArviZ 0.x, and a DataTree for 1.x."""
+    """An InferenceData for ArviZ 0.x, and a DataTree for 1.x. There a slash in a name becomes a look-alike."""
     if not is_legacy():
-        return xr.DataTree.from_dict(dict(groups))
+        names = {name for group in groups.values() for name in (*group.variables, *group.dims) if "/" in str(name)}
+        safe = {name: str(name).replace("/", "\N{DIVISION SLASH}") for name in names}
+        return xr.DataTree.from_dict(
+            {key: g.rename({k: v for k, v in safe.items() if k in g or k in g.dims}) for key, g in groups.items()}
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about groups that it does not know
         return arviz().InferenceData(**groups)
