@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import softmax
 
-from bayeskit.errors import mistake, require_count
-from bayeskit.inference.problem import Problem
+from bayeskit.errors import mistake, require_choice, require_count
+from bayeskit.inference.problem import Problem, resolve_seed
 from bayeskit.language.dataset import Dataset, Values
-from bayeskit.language.nodes import Array
+from bayeskit.language.nodes import ROWS, Array
 from bayeskit.model import Model
 from bayeskit.models.populations import sources
 from bayeskit.models.populations.results import PopulationFit
@@ -30,12 +30,35 @@ class Categories(Synthesis, kind="categorical_population"):
 
     def _prepare(self, table: Table, fitting: bool, drop_missing: bool) -> Table:
         column, weights = self._options["column"], self._options["weights"]
+        if table.rows is None and column != "population":  # as `simulate` gives it
+            table = table.only(
+                {name: own for name, own in table.columns.items() if name not in {"population", "share"} - {column}}
+            )
         table = table.without_gaps(filter(None, [weights]), [column]) if drop_missing else table
         if not self._options["replacement"]:
             sources.require_room(table, self._options["size"])
         return table.only(
             {column: table.columns[table.key(column)], f"{column} weight": sources.survey_weights(table, weights)}
         )
+
+    def simulate(
+        self, data: Any = None, seed: int | None = None, *, parameters: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """A `population` from the prior, its `share`s, and a sample as long as `data`."""
+        rng, size, column = np.random.default_rng(resolve_seed(seed)), self._options["size"], self._options["column"]
+        levels, counted = self._graph[column].levels, isinstance(data, (int, np.integer)) or data is None
+        assert levels is not None
+        if counted and levels.labels is None:
+            raise mistake("To simulate with no table, give the categories as levels=.")
+        for name in parameters or {}:
+            require_choice("parameter", name, ["share"])
+        design = Dataset({}, {ROWS: np.arange(size if data is None else data)}) if counted else self._bind(data)
+        labels, count = design.coordinate(levels), design.size(ROWS)
+        share = (parameters or {}).get("share", rng.dirichlet(np.broadcast_to(self._options["prior"], len(labels))))
+        population = rng.choice(labels, size, p=share)
+        sources.require_room(Table({}, rows=np.arange(0 if self._options["replacement"] else count)), size)
+        sample = rng.choice(population, count, replace=self._options["replacement"])
+        return {column: sample, "share": np.asarray(share), "population": population}
 
     def _counts(self, data: Dataset) -> Array:
         factor = self._graph[self._options["column"]]
