@@ -26,19 +26,16 @@ def real() -> None:
     run.result.save("ngc2516.nc")
 
 
-def coverage(simulations: int = 200) -> None:
-    """Stars come from the isochrones themselves, not from the grid. One star of each cluster is ranked."""
+def coverage(simulations: int = 400) -> None:
+    """Stars come from the isochrones themselves, not from the grid. Every star of each cluster is ranked."""
     model = bk.models.cluster(bk.datasets.path("isochrones"), ["V", "B-V"], floor=0.08, field=0)
     ranks: dict[str, list[float]] = {name: [] for name in ("mass", "age", "mu_age", "age_variance")}
     for seed in range(simulations):
         stars = model.simulate(30, seed)
         fit = model.fit(stars, seed=seed, chains=1, warmup=100, draws=200)
         for name, found in ranks.items():
-            own = name in fit.posterior
-            draws, truth = (
-                (fit.posterior[name].values, stars[name]) if own else (fit._star_draws[name][:, 0], stars[name][0])
-            )
-            found.append(100 * np.mean(draws < truth))
+            draws = fit.posterior[name].values.reshape(-1, 1) if name in fit.posterior else fit._star_draws[name]
+            found.extend(100 * np.mean(draws < stars[name], axis=0))
     rows = [{"": name} | {f"{p}%": 100 * np.mean(np.array(found) < p) for p in LEVELS} for name, found in ranks.items()]
     rows.append({"": "binomial sd"} | {f"{p}%": np.sqrt(p * (100 - p) / simulations) for p in LEVELS})
     show(f"How often the truth is below each posterior quantile, in {simulations} clusters", rows)
@@ -52,6 +49,7 @@ def growth() -> None:
         graph = model._optimised(data)
         posterior = Posterior.load("embedded", graph, graph.completed(data))
         points = starting_points(model._graph, posterior.layout, {}, 10, np.random.default_rng(1))
+        posterior.target.log_density(points[:2])  # the first calls allocate
         seconds = timed(lambda p=posterior, x=points: p.target.log_density(x)).cpu / 10
         rows.append({"stars": count, "ms a gradient": 1e3 * seconds, "microseconds a star": 1e6 * seconds / count})
     show("Growth with size", rows)

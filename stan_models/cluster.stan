@@ -6,15 +6,17 @@
 //
 // Written by bayeskit. Passes applied: stars summed by tiles.
 functions {
-  // For each star, the weighted sum of its normal density over the cells near its tile.
-  vector tile_sums(vector weight, matrix coefficient, data matrix feature,
+  // The log likelihood of all the stars. Each one's density as a member is a sum over the cells near its tile.
+  real tiled_stars(vector weight, matrix coefficient, vector stray, data matrix feature,
       array[] int star_end, array[] int pair_end) {
-    vector[rows(coefficient)] total;
+    real total = 0;
     for (t in 2:size(star_end)) {
       int a = star_end[t - 1] + 1;
+      int b = star_end[t];
       int c = pair_end[t - 1] + 1;
-      total[a:star_end[t]] = exp(coefficient[a:star_end[t]] * feature[:, c:pair_end[t]])
-          * weight[c:pair_end[t]];
+      int d = pair_end[t];
+      total += sum(log(exp(coefficient[a:b] * feature[:, c:d]) * weight[c:d]
+          + stray[a:b]));
     }
     return total;
   }
@@ -109,7 +111,7 @@ model {
   matrix[N_star, 6] coefficient = [(-(0.5 * square(z1) + log_L11
       + (0.5 * square(z2) + log(L22))) - seen_product)', (T11 .* z1 + T21 .* z2)',
       (T22 .* z2)', (t11_product + T21 .* T21)', (T21 .* T22)', (T22 .* T22)']';
-  vector[N_star] members = tile_sums(weight[pair_cell], coefficient, feature, star_end,
+  vector[N_star] stray = field * exp_seen + 1e-300;
+  target += tiled_stars(weight[pair_cell], coefficient, stray, feature, star_end,
       pair_end);
-  target += log(members + field * exp_seen + 1e-300);  // members and field stars
 }

@@ -82,13 +82,14 @@ STAR = builtin(
 )  # fmt: skip
 
 
-def _tile_sums(weight: Array, coefficient: Array, feature: Array, star_end: Array, pair_end: Array) -> Array:
-    spans = zip(pairwise(star_end), pairwise(pair_end), strict=True)
-    return np.concatenate([np.exp(coefficient[a:b] @ feature[:, c:d]) @ weight[c:d] for (a, b), (c, d) in spans])
+def _tiled_stars(weight: Array, coefficient: Array, stray: Array, feature: Array, *ends: Array) -> float:
+    spans = zip(*map(pairwise, ends), strict=True)
+    members = np.concatenate([np.exp(coefficient[a:b] @ feature[:, c:d]) @ weight[c:d] for (a, b), (c, d) in spans])
+    return float(np.log(members + stray).sum())
 
 
 _SOURCE = StanFunction(_LIBRARY[1], _LIBRARY)
-_TILE_SUMS = custom.operation(_SOURCE, custom.python_twin(_SOURCE, _tile_sums))
+_TILED_STARS = custom.operation(_SOURCE, custom.python_twin(_SOURCE, _tiled_stars))
 
 
 def by_tiles(graph: Graph, data: Dataset | None, shifts: Array, floor: float) -> Graph:
@@ -126,10 +127,9 @@ def by_tiles(graph: Graph, data: Dataset | None, shifts: Array, floor: float) ->
     gaps = [y[:, a] - shift[a] for a in bands]
     coefficient = let("coefficient", fn.stack(tiles.coefficients(gaps, errors, seens, correlation, blur, let)))
     weight = let("weight", Expr(rewrite(weight._node, on_near_cells)))
-    args = [shapes.index(weight._node, [cell._node]), *(part._node for part in (coefficient, feature, *ends))]
-    members = let("members", Expr(node(_TILE_SUMS, args, (_SORTED,))))
-    total = fn.log(members + field * fn.exp(-(seen @ fn.log(high - low))) + _TINY)
-    added.append(Variable("all stars", "term", (_SORTED,), value=total._node, doc="members and field stars"))
+    stray = let("stray", field * fn.exp(-(seen @ fn.log(high - low))) + _TINY)
+    args = [shapes.index(weight._node, [cell._node]), *(part._node for part in (coefficient, stray, feature, *ends))]
+    added.append(Variable("all stars", "term", (), value=node(_TILED_STARS, args)))
 
     def derive(data: Dataset) -> Dataset:
         given = data.values

@@ -16,7 +16,9 @@ from bayeskit.language.distributions.continuous import LOG_ROOT_TWO_PI
 from bayeskit.language.nodes import Array
 
 #: Cells further than this many sds from all of a tile's stars are left out.
-_REACH, _TILE = 5.5, 24
+_REACH = 5.5
+#: Tiles grow with the catalogue, since stanli's time to load a program is quadratic in their number.
+_TILE, _ENOUGH_TILES = 24, 64
 
 
 def _pairs(count: int) -> list[tuple[int, int]]:
@@ -52,7 +54,7 @@ def coefficients(
 
 
 def _halved(stars: Array, y: Array) -> Iterator[Array]:
-    if len(stars) <= _TILE:
+    if len(stars) <= max(_TILE, len(y) / _ENOUGH_TILES):
         yield stars
     else:
         for half in np.array_split(stars[np.argsort(y[stars, np.ptp(y[stars], axis=0).argmax()], kind="stable")], 2):
