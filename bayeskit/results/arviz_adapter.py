@@ -99,9 +99,12 @@ def plot_rank(groups: Mapping[str, xr.Dataset]) -> Figure:
 
 def plot_pairs(groups: Mapping[str, xr.Dataset]) -> Figure:
     side, diverging = 1.5 + 1.5 * len(groups["posterior"].data_vars), "sample_stats" in groups
-    old = {"divergences": diverging, "textsize": 10, "scatter_kwargs": {"alpha": 0.25, "s": 4}}
+    alpha, size = (
+        (0.25, 4) if groups["posterior"].sizes["chain"] * groups["posterior"].sizes["draw"] > 1000 else (0.7, 16)
+    )
+    old = {"divergences": diverging, "textsize": 10, "scatter_kwargs": {"alpha": alpha, "s": size}}
     old["divergences_kwargs"] = {"color": "#c8402f", "markersize": 4}
-    new = {"visuals": {"divergence": diverging and {"color": "#c8402f"}, "scatter": {"alpha": 0.25, "size": 4}}}
+    new = {"visuals": {"divergence": diverging and {"color": "#c8402f"}, "scatter": {"alpha": alpha, "size": size}}}
     return _plot("plot_pair", "plot_pair", groups, (side, side), old, new)
 
 

@@ -31,14 +31,18 @@ _SECTIONS = {
 
 def _image(draw: Callable[[], Any]) -> str:
     import matplotlib.pyplot as plt
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
 
     with plt.ioff():
         figure = draw()
-    raw, small = io.BytesIO(), io.BytesIO()
-    figure.savefig(raw, format="png", dpi=100, pil_kwargs={"compress_level": 1})
     plt.close(figure)
-    Image.open(raw).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(small, "png")
+    figure.set_dpi(100)
+    canvas, small = FigureCanvasAgg(figure), io.BytesIO()
+    canvas.draw()  # savefig would draw it twice
+    Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(
+        small, "png"
+    )
     return base64.b64encode(small.getvalue()).decode()
 
 
