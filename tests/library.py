@@ -17,7 +17,9 @@ def standard_candle():
 
 
 def curve():
-    return models.curve("sigmoid"), bk.datasets.curves("sigmoid", 4, 40, seed=1)
+    """The default priors often put the step outside the data, so calibration needs narrower ones."""
+    priors = {"mu": bk.Normal([1, 3, -1.5, -0.7, -1.2], 0.4), "tau": bk.LogNormal(-1.5, 0.3)}
+    return models.curve("sigmoid", priors=priors), bk.datasets.curves("sigmoid", 4, 40, seed=1)
 
 
 def scale_up():
