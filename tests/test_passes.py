@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+import stanli
 from helpers import assert_engine_agrees, quick_fit, unwarned
 from scipy import stats
 
 import bayeskit as bk
+from bayeskit.compiler import compile_graph
 from bayeskit.inference.posterior import Posterior
 from bayeskit.language import simulate
 from bayeskit.language.evaluate import Evaluator
@@ -104,7 +106,7 @@ def test_reduce_sum_keeps_the_density(seed):
     m, data = random_model(seed)
     bound = m._bind(data)
     for graph in (m._graph, m._optimised(None)):
-        plain, threaded = (Posterior.load("embedded", graph, bound, threads) for threads in (False, True))
+        plain, threaded = (Posterior.load("embedded", graph, bound, threads) for threads in (1, 3))
         points = np.random.default_rng(1).normal(0, 0.5, (3, plain.layout.size))
         assert "reduce_sum" in threaded.program.code
         threaded.check(points)
@@ -113,8 +115,12 @@ def test_reduce_sum_keeps_the_density(seed):
 
 def test_spare_cores_give_the_same_draws_each_time(monkeypatch):
     monkeypatch.setattr("bayeskit.inference.nuts.cores", lambda: 2)
-    m, y = bk.Model(), np.random.default_rng(1).normal(size=20_000)
+    m, y = bk.Model(), np.random.default_rng(1).normal(size=100_000)
     m.observe("y", bk.Logistic(m.param("mu", bk.Normal(0, 1)), 1))
+    program = compile_graph(m._graph, threads=2)
+    assert stanli.Model(
+        stan_code=program.code, data=program.stan_data(m._bind({"y": y})), threads_per_chain=2
+    ).reduce_sum_count
     first, second = (quick_fit(m, {"y": y}, chains=1, warmup=50) for _ in range(2))
     assert first.posterior.equals(second.posterior)
     assert first.summary().loc["mu", "mean"] == pytest.approx(stats.logistic.fit(y, fscale=1)[0], abs=0.01)

@@ -27,8 +27,8 @@ def _inputs(items: list[Variable]) -> list[Node]:
     return [part for item in items for part in item.inputs()]
 
 
-def compile_graph(graph: Graph, outputs: Outputs = "reported", threads: bool = False) -> Program:
-    """The Stan program for a graph. With `threads`, likelihoods over the rows go through reduce_sum."""
+def compile_graph(graph: Graph, outputs: Outputs = "reported", threads: int = 1) -> Program:
+    """The Stan program for a graph. With several `threads`, likelihoods over the rows go through reduce_sum."""
     if not graph.having("parameter"):
         raise mistake(f"The model {graph.name!r} has no parameters. Declare one with model.param.")
     density_roots = _inputs(graph.in_density())
@@ -110,7 +110,7 @@ def _parameter(emitter: Emitter, item: Variable) -> Line:
     return Line(emitter.own[item.name], note, type=emitter.inputs.declared(item, limits(*bounds)))
 
 
-def _model(emitter: Emitter, block: Block, threads: bool) -> list[Line]:
+def _model(emitter: Emitter, block: Block, threads: int) -> list[Line]:
     graph = emitter.graph
     outcomes = {item.name for item in graph.having("observed")}
     stated = [item for item in graph.in_density() if item.family is None or item.family.stan]
@@ -121,7 +121,7 @@ def _model(emitter: Emitter, block: Block, threads: bool) -> list[Line]:
         for item in items:
             if item.family is None:
                 block.lines.append(Line(f"target += {emitter.real(item.subject, block).text}", item.doc))
-            elif not (threads and item in likelihood and threaded(emitter, item, block)):
+            elif not (threads > 1 and item in likelihood and threaded(emitter, item, block, threads)):
                 Statements(emitter, item, block).sampling()
     return block.lines
 

@@ -15,9 +15,6 @@ from bayeskit.language.shapes import is_rowwise
 from bayeskit.language.stan_source import definitions
 from bayeskit.language.validation import integer_positions
 
-#: Fixed slices keep the sum, and so the draws, the same from run to run.
-_ROWS_IN_A_SLICE = 4096
-
 
 def _slice_graph(graph: Graph, item: Variable) -> tuple[Graph, dict[Node, Variable]] | None:
     """The likelihood alone, in terms of what it is given: whole arrays by row, and all that does not vary by row."""
@@ -63,7 +60,7 @@ def _slice_graph(graph: Graph, item: Variable) -> tuple[Graph, dict[Node, Variab
     return Graph(graph.name, (*given.values(), term)), given
 
 
-def threaded(emitter: Emitter, item: Variable, block: Block) -> bool:
+def threaded(emitter: Emitter, item: Variable, block: Block, threads: int) -> bool:
     """Add the variable's density as a reduce_sum, if it is a plain sum over the rows."""
     plain = item.family is not None and item.batch == item.shape == (ROWS,) and not item.truncated
     found = _slice_graph(emitter.graph, item) if plain else None
@@ -105,6 +102,7 @@ def threaded(emitter: Emitter, item: Variable, block: Block) -> bool:
     name = emitter.names.take(f"{emitter.own[item.name]}_slice")
     head = f"real {name}(array[] int rows_here, int start, int end, {', '.join(formal)}) {{"
     emitter.functions |= own.functions | dict.fromkeys(definitions("\n".join([head, *lay_out(lines), "}"])))
-    rows = f"zeros_int_array({emitter.inputs.size(ROWS)})"
-    block.lines.append(Line(f"target += reduce_sum_static({name}, {rows}, {_ROWS_IN_A_SLICE}, {', '.join(actual)})"))
+    # Fixed slices keep the draws the same from run to run. With many small ones, stanli would use one thread.
+    rows = f"zeros_int_array({emitter.inputs.size(ROWS)}), {emitter.inputs.size(ROWS)} %/% {threads} + 1"
+    block.lines.append(Line(f"target += reduce_sum_static({name}, {rows}, {', '.join(actual)})"))
     return True

@@ -62,5 +62,5 @@ def fit(problem: Problem, warmup: int = 500, target_accept: float | None = None,
         )
 
     large = len(problem.data.labels.get(ROWS, ())) >= _ROWS_FOR_THREADS
-    spare = (problem.parallel or cores()) >= 2 * problem.chains
-    return on_working_engine(problem.engine, problem.graph, problem.data, sample, threads=large and spare)
+    threads = (problem.parallel or cores()) // problem.chains if large else 1
+    return on_working_engine(problem.engine, problem.graph, problem.data, sample, threads)

@@ -29,7 +29,7 @@ class Posterior:
     target: engines.Target
 
     @classmethod
-    def load(cls, engine: str, graph: Graph, data: Dataset, threads: bool = False) -> Posterior:
+    def load(cls, engine: str, graph: Graph, data: Dataset, threads: int = 1) -> Posterior:
         program = compile_graph(graph, "parameters", threads)
         target = engines.load(engine, program.code, program.stan_data(data))
         return cls(program, Layout(graph, data, target.stick_breaking), target)
@@ -94,13 +94,11 @@ def with_fallback(engine: str, attempt: Callable[[str, Callable[[], None]], T]) 
             raise EngineError(f"{fault}\nThe {other} engine could not take over. {second}") from None
 
 
-def on_working_engine(
-    engine: str, graph: Graph, data: Dataset, work: Callable[[Posterior], T], threads: bool = False
-) -> T:
+def on_working_engine(engine: str, graph: Graph, data: Dataset, work: Callable[[Posterior], T], threads: int = 1) -> T:
     """Do `work` with the graph on the chosen engine, or failing that on the other."""
 
     def attempt(name: str, loaded: Callable[[], None]) -> T:
-        posterior = Posterior.load(name, graph, data, threads and name == "embedded")
+        posterior = Posterior.load(name, graph, data, threads if name == "embedded" else 1)
         try:
             loaded()
             return work(posterior)
