@@ -7,11 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayeskit.language.distributions.continuous import Normal
+from bayeskit.language.distributions.multivariate import times
 from bayeskit.language.nodes import Array
-
-
-def _times(matrix: Array, vector: Array) -> Array:
-    return (matrix @ vector[..., None])[..., 0]
 
 
 def _outer(a: Array, b: Array) -> Array:
@@ -33,7 +30,7 @@ class System:
         return self.initial_mean + self.initial_sd * rng.standard_normal((count, self.design.shape[2]))
 
     def next_state(self, state: Array, rng: np.random.Generator) -> Array:
-        return _times(self.transition, state) + self.drift * rng.standard_normal(state.shape)
+        return times(self.transition, state) + self.drift * rng.standard_normal(state.shape)
 
     def _filter(self, y: Array, mean: Array) -> list[tuple[Array, Array, Array]]:
         """For each value: its forecast error, that error's variance, and the gain."""
@@ -41,10 +38,10 @@ class System:
         covariance = self.initial_sd[:, :, None] ** 2 * eye
         for t in range(y.shape[1]):
             f = self.design[:, t]
-            reach = _times(covariance, f)
+            reach = times(covariance, f)
             variance, error = (f * reach).sum(axis=1) + self.noise**2, y[:, t] - (f * mean).sum(axis=1)
-            gain = _times(self.transition, reach) / variance[:, None]
-            mean = _times(self.transition, mean) + gain * error[:, None]
+            gain = times(self.transition, reach) / variance[:, None]
+            mean = times(self.transition, mean) + gain * error[:, None]
             covariance = self.transition @ covariance @ self.transition.mT + self.drift[:, :, None] ** 2 * eye
             covariance = covariance - _outer(gain, gain) * variance[:, None, None]
             steps.append((error, variance, gain))
@@ -61,8 +58,8 @@ class System:
         for t, (error, variance, gain) in reversed(list(enumerate(steps))):
             f = self.design[:, t]
             surprise = error / variance - (gain * pull).sum(axis=1)
-            precision = 1 / variance + (gain * _times(curvature, gain)).sum(axis=1)
-            pull, carried = f * surprise[:, None] + _times(self.transition.mT, pull), self.transition - _outer(gain, f)
+            precision = 1 / variance + (gain * times(curvature, gain)).sum(axis=1)
+            pull, carried = f * surprise[:, None] + times(self.transition.mT, pull), self.transition - _outer(gain, f)
             curvature = _outer(f, f) / variance[:, None, None] + carried.mT @ curvature @ carried
             results.append((surprise, precision, pull))
         return results[::-1]
@@ -87,7 +84,7 @@ class System:
         pulls = [pull for _, _, pull in self._backward(self._filter(first - y[:, :known], shift))]
         for t in range(y.shape[1]):
             scale = self.drift if t else self.initial_sd
-            shift = _times(self.transition, shift) + (scale**2 * pulls[t] if t < known else 0)
+            shift = times(self.transition, shift) + (scale**2 * pulls[t] if t < known else 0)
             states[:, t] += shift
             y[:, t] += (self.design[:, t] * shift).sum(axis=1)
         return states, y[:, known:]

@@ -16,7 +16,7 @@ from operator import add
 import numpy as np
 
 from bayeskit.compiler.passes.additions import Additions
-from bayeskit.compiler.passes.linear import Linear
+from bayeskit.compiler.passes.linear import Linear, effect_columns
 from bayeskit.compiler.passes.sufficient import Rows, normal_form
 from bayeskit.language import functions as fn
 from bayeskit.language import shapes
@@ -103,9 +103,7 @@ def _cholesky(new: Additions, item: Variable, r: Entries, covariance: Entries, s
 
 def _integrated(rows: Rows, item: Variable, count: int) -> Graph:
     new, levels, order = rows.new, item.shape[:1], range(count)
-    z = np.zeros((len(new.at(rows.item.node)[0]), count))
-    for part in rows.form.effects:
-        z[:, slice(None) if part.column is None else [part.column]] += rows.scaled(part.design)
+    z = rows.scaled(effect_columns(rows.form.effects, count, new.at))
     codes = new.at(rows.form.effects[0].factor)[0]
     triangles, first, left = _rotated(z, np.hstack(rows.blocks()), codes, new.at.data.count(levels))
     rows.summarise(left, len(z) - count * len(first))

@@ -57,6 +57,14 @@ def columns(design: Node, at: Evaluator) -> Array:
     return at(shapes.expand(design, (ROWS,)) if not design.shape else design)[0].reshape(at.data.size(ROWS), -1)
 
 
+def effect_columns(effects: list[Effect], count: int, at: Evaluator) -> Array:
+    """The predictor of each of one variable's `count` effects, with a row for each row."""
+    z = np.zeros((at.data.size(ROWS), count))
+    for part in effects:
+        z[:, slice(None) if part.column is None else [part.column]] += columns(part.design, at)
+    return z
+
+
 def predictors(graph: Graph, item: Variable) -> list[Node]:
     """What may be linear in an outcome: its location, and whatever a link function is applied to."""
     inner = [part.args[0] for part in graph.walk(item.args) if part.op.name in _LINKS]

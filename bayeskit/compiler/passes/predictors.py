@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from bayeskit.compiler.passes.additions import Additions
-from bayeskit.compiler.passes.linear import Fixed, Linear, columns, linear_form, predictors
+from bayeskit.compiler.passes.linear import Fixed, Linear, effect_columns, linear_form, predictors
 from bayeskit.language import shapes
 from bayeskit.language.dataset import Dataset
 from bayeskit.language.distributions.continuous import Flat, Normal
 from bayeskit.language.distributions.multivariate import MultiNormal, MultiNormalCholesky
 from bayeskit.language.expressions import Expr, as_expr
 from bayeskit.language.graph import Graph, Variable
-from bayeskit.language.nodes import ROWS, VARIABLE, Array, Node, number
+from bayeskit.language.nodes import VARIABLE, Array, Node, number
 
 #: QR is used between these condition numbers: below it gains nothing, and above it the prior sets the shape.
 _LEAST_CONDITION, _MOST_CONDITION = 3, 1e9
@@ -67,9 +67,7 @@ def _centre(new: Additions, item: Variable, slopes: list[Fixed]) -> Variable | N
 def _absorb(new: Additions, item: Variable, form: Linear) -> Variable | None:
     """Effects with plenty of data, sampled as each level's whole coefficient: the common one plus its own part."""
     own, shift = [part for part in form.effects if part.variable is item.node], as_expr(0)
-    z = np.zeros((new.at.data.size(ROWS), new.at.data.count(item.shape[1:])))
-    for effect in own:
-        z[:, slice(None) if effect.column is None else [effect.column]] += columns(effect.design, new.at)
+    z = effect_columns(own, new.at.data.count(item.shape[1:]), new.at)
     for part in form.fixed:
         x, shape = part.columns(new.at), (*item.shape[1:], *part.coefficient.shape)
         same = np.array([[np.array_equal(one, other) for other in x.T] for one in z.T], dtype=float)

@@ -14,7 +14,7 @@ from bayeskit.language.dataset import Dataset
 from bayeskit.language.distributions.continuous import Normal
 from bayeskit.language.expressions import Expr, as_expr
 from bayeskit.language.graph import Graph, Variable
-from bayeskit.language.nodes import ROWS, Array, Dim, Node
+from bayeskit.language.nodes import ROWS, Array, Dim
 
 #: Below this many rows for each column, the rows are left as they are, which reads better.
 _ROWS_PER_COLUMN = 20
@@ -40,23 +40,23 @@ class Rows:
     def sigma(self) -> Expr:
         return as_expr(1) if self.item.args[1].shape else Expr(self.item.args[1])
 
-    def scaled(self, design: Node) -> Array:
-        values, scale = columns(design, self.new.at), self.item.args[1]
+    def scaled(self, values: Array) -> Array:
+        scale = self.item.args[1]
         return values / columns(scale, self.new.at) if scale.shape else values
 
     def blocks(self) -> list[Array]:
         """The columns of each fixed part, and last the outcome."""
-        outcome = self.scaled(self.item.node) - self.scaled(self.form.offset)
-        return [*(self.scaled(part.design) for part in self.form.fixed), outcome]
+        y, offset = (self.scaled(columns(part, self.new.at)) for part in (self.item.node, self.form.offset))
+        return [*(self.scaled(part.columns(self.new.at)) for part in self.form.fixed), y - offset]
 
     def declare(self, matrix: Array, dim: Dim, suffix: str, doc: str) -> tuple[Expr, Expr]:
         """The outcome and its mean, for rows that are combinations of those of `blocks`."""
-        *designs, y = split_columns(matrix, self.blocks())
+        *designs, y = split_columns(matrix, blocks := self.blocks())
         outcome = self.new.data(f"{self.item.name}_{suffix}", y[:, 0], (dim,), doc, restated=True)
         mean = as_expr(0)
-        for part, design in zip(self.form.fixed, designs, strict=True):
+        for part, design, whole in zip(self.form.fixed, designs, blocks[:-1], strict=True):
             shape, note = (dim, *part.coefficient.shape), f"the same for the predictor of {part.name}"
-            if np.abs(design).max() > 1e-13 * np.abs(self.scaled(part.design)).max():
+            if np.abs(design).max() > 1e-13 * np.abs(whole).max():
                 x = self.new.data(f"x_{part.name}_{suffix}", design if shape[1:] else design[:, 0], shape, note)
                 mean += x @ Expr(part.coefficient) if shape[1:] else x * Expr(part.coefficient)
         return outcome, mean

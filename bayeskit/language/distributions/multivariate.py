@@ -22,26 +22,27 @@ def log_diagonal(factor: Array) -> Array:
     return np.log(np.diagonal(factor, axis1=-2, axis2=-1))
 
 
-def _times(matrix: Array, vector: Array) -> Array:
+def times(matrix: Array, vector: Array) -> Array:
+    """matrix @ vector, for stacks of each."""
     return (matrix @ vector[..., None])[..., 0]
 
 
 def _normal(y: Array, mu: Array, factor: Array) -> Array:
-    white = _times(np.linalg.inv(factor), y - mu)
+    white = times(np.linalg.inv(factor), y - mu)
     return (-0.5 * white**2 - LOG_ROOT_TWO_PI).sum(axis=-1) - log_diagonal(factor).sum(axis=-1)
 
 
 def _normal_given_others(y: Array, mu: Array, covariance: Array) -> Array:
     precision = np.linalg.inv(covariance)
     diagonal = np.diagonal(precision, axis1=-2, axis2=-1)
-    return 0.5 * np.log(diagonal) - 0.5 * _times(precision, y - mu) ** 2 / diagonal - LOG_ROOT_TWO_PI
+    return 0.5 * np.log(diagonal) - 0.5 * times(precision, y - mu) ** 2 / diagonal - LOG_ROOT_TWO_PI
 
 
 def _continue_normal(rng: np.random.Generator, first: Array, mu: Array, factor: Array) -> Array:
     count = first.shape[1]
     known = np.linalg.solve(factor[:, :count, :count], (first - mu[:, :count])[:, :, None])[:, :, 0]
     white = np.hstack([known, rng.standard_normal((len(known), factor.shape[1] - count))])
-    return mu[:, count:] + _times(factor[:, count:], white)
+    return mu[:, count:] + times(factor[:, count:], white)
 
 
 def _draw_dirichlet(rng: np.random.Generator, shape: tuple[int, ...], alpha: Array) -> Array:
@@ -97,14 +98,14 @@ def _draw_inv_wishart(rng: np.random.Generator, shape: tuple[int, ...], nu: Arra
 MultiNormal = builtin(
     "MultiNormal", "multi_normal", {"mu": VECTOR, "Sigma": COVARIANCE}, Support(rank=1),
     logpdf=lambda y, mu, sigma: _normal(y, mu, cholesky(sigma)),
-    draw=lambda rng, shape, mu, sigma: mu + _times(cholesky(sigma), rng.standard_normal(shape)),
+    draw=lambda rng, shape, mu, sigma: mu + times(cholesky(sigma), rng.standard_normal(shape)),
     pointwise=_normal_given_others,
     continuation=lambda rng, first, mu, sigma: _continue_normal(rng, first, mu, cholesky(sigma)),
 )  # fmt: skip
 MultiNormalCholesky = builtin(
     "MultiNormalCholesky", "multi_normal_cholesky", {"mu": VECTOR, "L": TRIANGULAR}, Support(rank=1),
     logpdf=_normal,
-    draw=lambda rng, shape, mu, factor: mu + _times(factor, rng.standard_normal(shape)),
+    draw=lambda rng, shape, mu, factor: mu + times(factor, rng.standard_normal(shape)),
     pointwise=lambda y, mu, factor: _normal_given_others(y, mu, gram(factor)),
     continuation=_continue_normal,
 )  # fmt: skip

@@ -80,7 +80,7 @@ class Cluster(LibraryModel, kind="cluster"):
             if any(e and abs(fit.posterior[n] - e).median() < 1.5 * fit.posterior[n].std() for e in ends)
         ]
         piled += ["mu_age"] * (not values["age"][0] < fit.posterior["mu_age"].median() < values["age"][-1])
-        at, seen = fit._at(1)[0], values["error"][:, 0] > 0
+        at, seen = next(fit._at(1)), values["error"][:, 0] > 0
         weight, first = (
             at(self._graph["photometry"].args[5])[0],
             values["cells"][:, 0] + at(self._graph["shift"].node)[0, 0],

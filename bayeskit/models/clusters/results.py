@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -26,11 +27,11 @@ def _choose(weights: Array, rng: np.random.Generator) -> tuple[Array, Array]:
 class ClusterFit(Fit):
     """A fit of `bk.models.cluster`."""
 
-    def _at(self, most: int) -> list[Evaluator]:
+    def _at(self, most: int) -> Iterator[Evaluator]:
         """An evaluator for each of some draws."""
         source = self._needing_model("This")
         base, draws = Evaluator(source.graph, source.data), source.draws(self._thinned(most))
-        return [base.given({k: v[d : d + 1] for k, v in draws.items()}) for d in range(len(draws["mu_age"]))]
+        return (base.given({k: v[d : d + 1] for k, v in draws.items()}) for d in range(len(draws["mu_age"])))
 
     @cached_property
     def _star_draws(self) -> Values:
@@ -39,7 +40,6 @@ class ClusterFit(Fit):
         y, error, feature = source.data.values["photometry"], source.data.values["error"], tiles.features(grid.cells)
         layout = tiles.tiles(y, error, grid.cells, self.model._shifts, self.model._options["ranges"]["floor"][1])
         for at in self._at(_DRAWS):
-            at = at.given(at.draws)
             _, correlation, blur, shift, _, weight, field, low, high = (
                 a[0, 0] for a in density.arguments(source.graph["photometry"], at)
             )
