@@ -1,4 +1,4 @@
-"""Expectation propagation against full NUTS. Name sections to run only those; all take about an hour of CPU."""
+"""Expectation propagation against full NUTS. Name sections to run only those."""
 
 from __future__ import annotations
 

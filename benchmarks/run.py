@@ -1,4 +1,4 @@
-"""Runs every benchmark, each in a process of its own. That takes about three hours of CPU."""
+"""Runs every benchmark, each in a process of its own."""
 
 from __future__ import annotations
 
