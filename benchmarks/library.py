@@ -1,4 +1,4 @@
-"""The library as a whole: where each model's time goes, calibration, the two engines, and spare cores."""
+"""The library as a whole: where each model's time goes, calibration, and spare cores."""
 
 from __future__ import annotations
 
@@ -17,9 +17,6 @@ import numpy as np
 from common import run_sections, show, timed
 
 import bayeskit as bk
-from bayeskit import engines
-from bayeskit.inference.posterior import Posterior
-from bayeskit.inference.starts import starting_points
 
 ROOT = Path(__file__).parent.parent
 CASES = runpy.run_path(str(ROOT / "tests" / "library.py"))["WITH_STAN"]
@@ -54,24 +51,6 @@ def calibration() -> None:
     show("Calibration on 40 simulations", rows)
 
 
-def both_engines() -> None:
-    """Each program in stan_models/ through stanc's pedantic mode, and each model's density on both engines."""
-    stanc, rows = Path(os.environ["CMDSTAN"]) / "bin" / "stanc", []
-    for path in sorted((ROOT / "stan_models").glob("*.stan")):
-        said = subprocess.run([stanc, "--warn-pedantic", f"--o={os.devnull}", path], capture_output=True, text=True)
-        print(path.name, " ".join(said.stderr.split()) or "is clean", flush=True)
-    for case in CASES:
-        model, data = case()
-        graph = model._optimised(bound := model._bind(data))
-        one, other = (Posterior.load(engine, graph, graph.completed(bound)) for engine in engines.ENGINES)
-        points = starting_points(model._graph, one.layout, model._start(bound), 4, np.random.default_rng(1))
-        values, jacobian = one.layout.constrain(points)
-        theirs = other.layout.unconstrain(values)  # the two may build a simplex differently
-        gaps = one.heights(points) - jacobian - other.target.log_density(theirs)[0] + other.layout.constrain(theirs)[1]
-        rows.append({"model": case.__name__, "largest difference, less a constant": np.ptp(gaps)})
-        show("The engines' log densities", rows[-1:])
-
-
 def threads() -> None:
     rng = np.random.default_rng(1)
     x = rng.normal(size=100_000)
@@ -87,4 +66,4 @@ def threads() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bk.BayeskitWarning)
-    run_sections(stages, calibration, threads, *[both_engines] * ("CMDSTAN" in os.environ))
+    run_sections(stages, calibration, threads)

@@ -87,7 +87,8 @@ parameters {
   vector[N] log_reach;  // log of each respondent's expected total; by row
 }
 transformed parameters {
-  vector[20] omega = 1 ./ inverse_omega;  // variance over mean
+  // variance over mean, kept a hair above 1
+  vector[20] omega = fmax(1 ./ inverse_omega, 1.000001);
   matrix[2, 2] gender_mixing_matrix;
   for (j in 1:2) {
     gender_mixing_matrix[j] = gender_mixing[j]';

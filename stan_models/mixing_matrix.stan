@@ -45,7 +45,8 @@ parameters {
   vector[N] log_reach;  // log of each respondent's expected total; by row
 }
 transformed parameters {
-  vector[20] omega = 1 ./ inverse_omega;  // variance over mean
+  // variance over mean, kept a hair above 1
+  vector[20] omega = fmax(1 ./ inverse_omega, 1.000001);
   matrix[6, 8] mixing_matrix;
   for (j in 1:6) {
     mixing_matrix[j] = mixing[j]';

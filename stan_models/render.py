@@ -9,8 +9,8 @@ import numpy as np
 import bayeskit as bk
 
 
-def programs() -> dict[str, str]:
-    """The text of each file, by name."""
+def all_models() -> dict[str, bk.Model]:
+    """The model behind each file."""
     library = bk.models
     models = {
         f"supernova_{cosmology}": library.supernova(cosmology)
@@ -21,7 +21,7 @@ def programs() -> dict[str, str]:
     models["supernova_hosts_latents"] = library.supernova(covariates=["host_mass"], separate_slopes=True, latents=True)
     models["supernova_contaminated"] = library.supernova(contamination=True)
     models["standard_candle"] = library.standard_candle()
-    models["standard_candle_systematics"] = library.standard_candle(systematics=np.eye(1))
+    models["standard_candle_systematics"] = library.standard_candle(systematics=0.01 * np.eye(30))
     models |= {f"curve_{shape}": library.curve(shape) for shape in ("linear", "sigmoid", "dip", "mixture")}
     profiles = bk.datasets.survey(1, seed=1).profiles
     models["scale_up"] = library.scale_up({"teachers": 5e4, "priests": 1e3}, ["homeless"], 1e7, top_code=95)
@@ -34,7 +34,12 @@ def programs() -> dict[str, str]:
     models["spacing_density"] = spaced = bk.Model("The spacing density, here with a gamma base")
     base = bk.Gamma(spaced.param("shape", bk.LogNormal(0, 1)), spaced.param("rate", bk.LogNormal(0, 1)))
     spaced.observe("y", library.spacing(base, spaced.param("alpha", bk.Uniform(0, 1))))
-    return {f"{name}.stan": model.stan_code() for name, model in models.items()}
+    return models
+
+
+def programs() -> dict[str, str]:
+    """The text of each file, by name."""
+    return {f"{name}.stan": model.stan_code() for name, model in all_models().items()}
 
 
 if __name__ == "__main__":

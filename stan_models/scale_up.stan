@@ -59,7 +59,8 @@ parameters {
   vector[N] log_reach;  // log of each respondent's expected total; by row
 }
 transformed parameters {
-  vector[3] omega = 1 ./ inverse_omega;  // variance over mean
+  // variance over mean, kept a hair above 1
+  vector[3] omega = fmax(1 ./ inverse_omega, 1.000001);
   // the chance that an acquaintance is in each group
   vector[3] rate = (known_size + is_hidden * size) / population;
   real log_rate = log(sum(rate));

@@ -106,6 +106,17 @@ def test_restating_in_totals_keeps_the_posterior(name, survey, engine):
     assert_engine_agrees(graph, graph.completed(data), engine)
 
 
+def test_the_density_stays_smooth_as_answers_become_poisson():
+    model = bk.models.scale_up({"a": 100}, population=1e4)
+    data = model._bind({"a": [20, 31]})
+    graph = model._optimised(data)
+    layout = Layout(graph, graph.completed(data))
+    points = np.full((4, layout.size), 3.0)
+    points[:, layout.slices["inverse_omega"]] = np.arange(26, 30)[:, None]
+    # Only the prior and its Jacobian still change, by a half for each unit of the logit.
+    np.testing.assert_allclose(np.diff(layout.log_density(points)), -0.5, atol=1e-3)
+
+
 @pytest.fixture(scope="module")
 def scale_up_fit():
     return bk.models.scale_up(KNOWN, ["hidden"], 1e6).fit(random_mixing(), seed=1)

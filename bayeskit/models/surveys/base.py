@@ -60,7 +60,8 @@ class Survey(LibraryModel):
         inverse = self._unknown(
             "inverse_omega", Beta(4.5, 0.5), "one over the overdispersion", shape=question, start=0.5
         )
-        omega = self.define("omega", 1 / inverse, doc="variance over mean")
+        # Nearer to 1, the negative binomial's shape is so large that rounding makes spikes in which a chain sticks.
+        omega = self.define("omega", fn.fmax(1 / inverse, 1 + 1e-6), doc="variance over mean, kept a hair above 1")
         degree = self.param("degree", LogNormal(log_mean, log_sd), shape=self.rows, doc="how many people each knows")
         self.data("weight", lower=0)
         answered = self.data(
