@@ -77,3 +77,9 @@ def require_count(argument: str, given: object, least: int = 1) -> None:
     """Refuse an argument that is not a whole number of at least `least`."""
     if isinstance(given, bool) or not hasattr(given, "__index__") or given.__index__() < least:
         raise mistake(f"{argument} must be a whole number of at least {least}, not {given!r}.")
+
+
+def require_column(argument: str, given: object) -> None:
+    """Refuse an argument that is neither None nor a column's name."""
+    if not isinstance(given, (str, type(None))):
+        raise mistake(f"{argument} takes the name of a column, not a {type(given).__name__}.")

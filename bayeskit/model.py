@@ -26,7 +26,7 @@ from bayeskit.language.declare import Builder, ShapeLike, as_shape, new_dim
 from bayeskit.language.expressions import Expr, Factor, Operand
 from bayeskit.language.family import Distribution
 from bayeskit.language.graph import Graph, Variable
-from bayeskit.language.nodes import ROWS, Dim
+from bayeskit.language.nodes import ROWS, Array, Dim
 from bayeskit.language.stan_source import StanFunction
 from bayeskit.results.diagnostics import Finding
 from bayeskit.results.fit import Fit
@@ -278,6 +278,10 @@ class Model:
     def _start(self, data: Dataset) -> Values:
         """Starting values from the data."""
         return {}
+
+    def _gaps(self, data: Dataset) -> Array | None:
+        """For a model with one outcome: which of its cells hold no observation."""
+        return None
 
     def _findings(self, fit: Fit) -> Sequence[Finding]:
         """The model's own checks of a fit."""

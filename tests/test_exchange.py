@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import subprocess
 
 import numpy as np
@@ -64,11 +65,15 @@ def test_export_without_data_drops_stale_data(exported):
 
 
 @pytest.mark.cmdstan
-@pytest.mark.parametrize("language", ["python", "sh"])
+@pytest.mark.parametrize("language", ["python", "sh", "r"])
 def test_the_exported_instructions_work_without_bayeskit(exported, schools_fit, language):
     (code,) = re.findall(rf"```{language}\n(.*?)```", (exported / "README.md").read_text(), re.DOTALL)
     if language == "python":
         run_python("import sys; sys.modules['bayeskit'] = None\n" + code, cwd=exported)
+    elif language == "r":
+        if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", "library(cmdstanr)"]).returncode:
+            pytest.skip("R with cmdstanr is not installed")
+        subprocess.run(["Rscript", "-e", code], cwd=exported, check=True, capture_output=True)
     else:
         subprocess.run(["bash", "-ec", code], cwd=exported, check=True, capture_output=True)
     fit = bk.read_stan_csv(exported / "draws" if language == "python" else exported)
@@ -128,3 +133,27 @@ def test_csv_files_are_read_without_their_warmup(tmp_path):
             bk.read_stan_csv(tmp_path)
     with pytest.raises(bk.DataError, match="not the output"):
         bk.read_stan_csv(SCHOOLS)
+
+
+def test_repeated_runs_and_coarse_rounding_are_noticed(tmp_path):
+    draws = np.random.default_rng(1).normal(size=(1000, 4))
+    write_chain(tmp_path / "first.csv", np.column_stack([draws[:, :3], np.round(draws[:, 3] + 245_900)]))
+    with pytest.warns(bk.BayeskitWarning, match="6 significant figures, too few for b.*sig_figs=18"):
+        bk.read_stan_csv(tmp_path)
+    shutil.copy(tmp_path / "first.csv", tmp_path / "second.csv")
+    with pytest.raises(bk.DataError, match="the same chain of two runs"):
+        bk.read_stan_csv(tmp_path)
+
+
+def test_a_failing_generated_quantity_does_not_wipe_the_draws_in_silence(tmp_path, monkeypatch):
+    monkeypatch.setenv("CMDSTAN", str(tmp_path / "nothing"))
+    (tmp_path / "model.stan").write_text(MEAN + "generated quantities { real z = normal_rng(0, mu + 2); }")
+    with pytest.raises(bk.EngineError, match="lost .* draws, because the generated quantities failed"):
+        bk.from_stan(tmp_path).fit({"y": [0]}, seed=1)
+
+
+@pytest.mark.cmdstan
+def test_tuples_come_back_part_by_part(tmp_path):
+    (tmp_path / "model.stan").write_text(MEAN + "generated quantities { tuple(real, vector[2]) t = (mu, [mu, 2]'); }")
+    fit = bk.from_stan(tmp_path).fit({"y": [0]}, engine="cmdstan", seed=1)
+    np.testing.assert_array_equal(fit.posterior["t:2[1]"], fit.posterior["mu"])

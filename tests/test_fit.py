@@ -3,12 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from helpers import SCHOOLS, assert_posterior, normal_mean_model, quick_fit, schools_model
 from scipy import stats
 
 import bayeskit as bk
 from bayeskit.inference import metric
+from bayeskit.results import summary
 from bayeskit.results.arviz_adapter import arviz
+from bayeskit.results.loo import cross_validate
 
 
 def test_conjugate_posteriors(engine):
@@ -153,3 +156,24 @@ def test_prediction_keeps_sums_over_levels_and_uses_known_outcomes():
     np.testing.assert_allclose(new["effect"][..., 0], fit.posterior["effect"][..., 0])
     np.testing.assert_allclose((new["y"] - new["effect"])[..., 0], 20, atol=1e-4)
     np.testing.assert_allclose((new["y"] - new["effect"])[..., 1], new["x"][..., 1], atol=1e-4)
+
+
+def test_a_rare_sticky_indicator_has_a_low_effective_size():
+    """A two-state chain that leaves its states with chances a and b has ESS n (a + b) / (2 - a - b)."""
+    rng, a, b, draws = np.random.default_rng(1), 0.003, 0.1, np.zeros((4, 20_000))
+    for t in range(1, draws.shape[1]):
+        draws[:, t] = np.where(draws[:, t - 1], rng.random(4) > b, rng.random(4) < a)
+    row = summary.measures(xr.DataArray(draws, dims=("chain", "draw"), name="on")).loc["on"]
+    assert row["ess_bulk"] == pytest.approx(draws.size * (a + b) / (2 - a - b), rel=4.5 / np.sqrt(draws.size * a))
+    stuck = xr.DataArray(np.repeat([[0.0], [1.0]], 100, axis=1), dims=("chain", "draw"), name="on")
+    assert summary.measures(stuck).loc["on", "r_hat"] > 2
+
+
+def test_loo_with_bounded_weights_and_with_failed_ones():
+    values = np.random.default_rng(1).normal(0, 0.3, (2, 100, 3))
+    values[:, :, 0], values[0, 0, 1] = np.maximum(values[:, :, 0], 0), np.nan
+    loo = cross_validate(xr.DataArray(values, {"row": range(3)}, ("chain", "draw", "row")), 1.0)
+    assert list(loo.pareto_k[:2]) == [0, np.inf]
+    assert loo.elpd_i[0] == pytest.approx(-np.log(np.exp(-values[:, :, 0]).mean()))
+    assert loo.good_k == 0.57
+    assert not loo.finding.ok

@@ -76,7 +76,8 @@ def test_top_coding_is_the_tail_probability(top):
 
 def test_missing_and_top_coded_answers_in_the_likelihood():
     model = bk.models.scale_up({"a": 100, "b": 300}, population=1e4, top_code=10)
-    with pytest.warns(bk.BayeskitWarning, match=r"1 of 4 answers are missing \(b: 1\)"):
+    missing, above = r"1 of 4 answers are missing \(b: 1\)", "1 answers are above top_code=10, up to 14"
+    with pytest.warns(bk.BayeskitWarning, match=missing), pytest.warns(bk.BayeskitWarning, match=above):
         data = model._bind({"a": [0, 14], "b": [np.nan, 3]})
     at = Evaluator(model._graph, data).given(
         {"degree": np.array([[100.0, 200]]), "inverse_omega": np.array([[0.5, 0.25]])}
@@ -151,6 +152,41 @@ def test_weights_reach_the_summaries():
     fit = quick_fit(bk.models.scale_up(KNOWN, "hidden", 1e6, weights="w"), table)
     assert fit.mean_degree().loc["all", "mean"] == pytest.approx(np.average(fit.degrees()["mean"], weights=table["w"]))
     assert fit.sizes().loc["hidden", "mean"] > 1.2 * fit.posterior["size"].mean()
+    table["w"] = np.where(table["g5"] > 3, 5, 1)
+    checked = quick_fit(bk.models.scale_up(KNOWN, population=1e6, weights="w"), table).hide_one().loc["g5"]
+    others = {name: size for name, size in KNOWN.items() if name != "g5"}
+    refit = quick_fit(bk.models.scale_up(others, "g5", 1e6, weights="w"), table).sizes().loc["g5"] / KNOWN["g5"]
+    assert checked["ratio"] == pytest.approx(refit["mean"], abs=(refit["95%"] - refit["5%"]) / 3.29)
+
+
+def test_a_missing_answer_is_no_observation_after_the_fit(tmp_path):
+    table = random_mixing(20).astype(float)
+    table.loc[:9, "g5"] = np.nan
+    fit = bk.load(quick_fit(bk.models.scale_up(KNOWN, population=1e6), table).save(tmp_path / "fit.nc"))
+    np.testing.assert_array_equal(fit.idata["observed_data"]["answers"], table[list(KNOWN)])
+    assert len(fit._loo.elpd_i) == 110
+    expected = fit.posterior["degree"].values[..., :10].mean() * KNOWN["g5"] / 1e6
+    assert fit.predict(seed=1)["answers"].values[..., :10, -1].mean() == pytest.approx(expected, rel=0.2)
+    assert fit.plot("predictive").axes
+
+
+def test_simulated_answers_are_fitted_with_the_fitting_models_constants(survey):
+    simulated = bk.models.scale_up(KNOWN, population=1e6).simulate(5, seed=1)
+    assert bk.models.scale_up(KNOWN, population=1e7)._bind(simulated).values["population"] == 1e7
+    simulated = bk.models.age_kernel(survey.profiles, "constant").simulate(survey.table.head(5), seed=1)
+    for model in (bk.models.age_kernel(survey.profiles), bk.models.mixing_matrix(survey.profiles, np.array([25, 45]))):
+        ours, direct = model._bind(simulated), model._bind(survey.table.head(5))
+        assert ours.with_values({"answers": direct.values["answers"]}).digest() == direct.digest()
+
+
+def test_a_replaced_prior_keeps_the_parameters_limits(survey):
+    priors = {"inverse_omega": bk.HalfNormal(1), "size": bk.Normal(0, 1e4), "log_degree_sd": bk.Uniform(-1, 1)}
+    code = bk.models.scale_up(KNOWN, "hidden", 1e6, priors=priors).stan_code()
+    assert "vector<lower=0, upper=1>[7] inverse_omega" in code
+    assert "vector<lower=0, upper=population>" in code
+    assert "real<lower=0, upper=1> log_degree_sd" in code
+    with pytest.raises(bk.ModelError, match="'gender_mixing' is a simplex, and Beta is not"):
+        bk.models.age_kernel(survey.profiles, priors={"gender_mixing": bk.Beta(2, 2)})
 
 
 def test_the_kernel_recovers_its_truth_and_reports(survey, tmp_path):
@@ -188,7 +224,7 @@ def test_the_mixing_matrix_recovers_its_own_simulation(survey):
 
 @pytest.mark.slow
 def test_a_small_kernel_is_calibrated(survey):
-    model = bk.models.age_kernel(survey.profiles.table.iloc[[0, 1, 6, 7, 12, 13]])
+    model = bk.models.age_kernel(survey.profiles.only([survey.profiles.groups[k] for k in (0, 1, 6, 7, 12)]))
     result = bk.calibrate(model, survey.table.head(30), 150, seed=1, chains=1, draws=400, warmup=200)
     assert result.ok, result
 
@@ -220,12 +256,17 @@ def test_unknown_groups_spellings_and_heaps(survey):
 
 
 def test_profiles_from_counts_and_the_warning_on_adult_groups():
-    population = {"age": ["Total", 10, 30, "50+"], "female": [0, 100, 100, 50], "male": [0, 100, 100, 100]}
+    population = {"age": ["Total", *range(50), "50+"], "female": [0, *[100] * 50, 50], "male": [100] * 52}
     groups = {"group": ["a", "a", "b"], "sex": ["F", "F", "M"], "age": [30, 50, 10], "count": [10, 5, 20]}
     profiles = bk.models.age_profiles(groups, population)
     assert profiles.table.values.tolist() == [["a", "female", 40, 10, 0.2, 15], ["b", "male", 10, 0, 0.2, 20]]
     with pytest.warns(bk.BayeskitWarning, match="No member of 'a' is under 14.*inflate degrees"):
         bk.models.age_kernel(profiles)
+    assert profiles.only(["b"]).table.values.tolist() == profiles.table.values.tolist()[1:]
+    with pytest.raises(bk.DataError, match="ages jump from 10 to 30.*single year"):
+        bk.models.age_profiles(groups, {"age": [10, 30, 50], "female": [100] * 3, "male": [100] * 3})
+    with pytest.raises(bk.DataError, match="'total'.*not a head count"):
+        bk.models.age_kernel(profiles.table.assign(total=5000))
     with pytest.raises(bk.DataError, match="same units"):
         bk.models.age_profiles(groups | {"count": [10, 500, 20]}, population)
 

@@ -27,6 +27,11 @@ def _json(values: Values) -> dict[str, Any]:
     return {name: np.asarray(value).tolist() for name, value in values.items()}
 
 
+def _names(fit: Any) -> list[str]:
+    """The columns' names. Where Stan marks a tuple's part with a colon, cmdstanpy puts a dot."""
+    return [name.replace(".", ":") for name in fit.column_names]
+
+
 class CmdStan:
     """A program built by CmdStan. See `Target`."""
 
@@ -81,14 +86,14 @@ class CmdStan:
             try:
                 return read(supervised(lambda: method(**options), marker=self._scratch.name))
             except RuntimeError as error:  # its message points at files that are about to go
-                console = [path.read_text(errors="replace") for path in sorted(Path(folder).glob("*stdout.txt"))]
+                console = [path.read_text(errors="replace") for path in sorted(Path(folder).glob("*stdout*.txt"))]
                 raise RuntimeError(console[0].strip()[-600:] if console else error) from None
 
     def mode(self, start: Values) -> Values | None:
         try:
             found = self._run(
                 self._model.optimize,
-                lambda fit: Chains.from_columns(fit.column_names, fit.optimized_params_np[None, None]),
+                lambda fit: Chains.from_columns(_names(fit), fit.optimized_params_np[None, None]),
                 inits=_json(start),
                 jacobian=True,
                 seed=1,
@@ -110,7 +115,7 @@ class CmdStan:
             with listening(progress) as refresh:
                 return self._run(
                     self._model.sample,
-                    lambda fit: Chains.from_columns(fit.column_names, np.swapaxes(fit.draws(), 0, 1)),
+                    lambda fit: Chains.from_columns(_names(fit), np.swapaxes(fit.draws(), 0, 1)),
                     chains=settings.chains,
                     parallel_chains=settings.workers,
                     force_one_process_per_chain=True,

@@ -20,16 +20,10 @@ def _summarise(draws: Array) -> Array:
 
 
 def convergence(draws: Array) -> Array:
-    """One row of `MEASURES` for each column of (chain, draw, column); NaN for a constant one."""
+    """One row of `MEASURES` for each column of (chain, draw, column); NaN where ties defeat the estimator."""
 
     def measure(start: int) -> Array:
-        part = draws[:, :, start : start + _COLUMNS_AT_ONCE]
-        result = _summarise(part)
-        if (tied := np.isnan(result[:, 2])).any():  # as for some discrete draws, so break ties at random
-            part = part[:, :, tied]
-            noise = np.random.default_rng(0).standard_normal(part.shape)
-            result[tied] = _summarise(part + 1e-9 * part.std(axis=(0, 1)) * noise)
-        return result
+        return _summarise(draws[:, :, start : start + _COLUMNS_AT_ONCE])
 
     if draws.shape[1] < 4 or not draws.shape[2]:
         return np.full((draws.shape[2], len(MEASURES)), np.nan)

@@ -113,6 +113,11 @@ class Embedded:
         except (RuntimeError, ValueError) as error:
             raise EngineError(f"The embedded engine could not sample: {error}") from None
         columns = np.concatenate([fit.sampler_stats, fit.draws()], axis=2)[: settings.chains]
+        if failed := int(np.isnan(columns[:, :, len(stanli.SAMPLER_COLUMNS) :]).all(axis=2).sum()):
+            raise EngineError(
+                f"The embedded engine lost {failed:,} draws, because the generated quantities failed there. "
+                "Look for an argument out of range, or a value outside its declared bounds."
+            )
         return Chains.from_columns([*stanli.SAMPLER_COLUMNS, *fit.names], columns)
 
     def close(self) -> None:

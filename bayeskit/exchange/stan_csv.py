@@ -11,16 +11,21 @@ from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
+import xarray as xr
 
 from bayeskit.engines import Chains
-from bayeskit.errors import DataError
+from bayeskit.errors import DataError, listing
 from bayeskit.exchange import manifest, stan_text
 from bayeskit.language.nodes import Array
+from bayeskit.results import labelled
+from bayeskit.results.diagnostics import Finding
 from bayeskit.results.fit import Fit
 from bayeskit.results.record import Record
 from bayeskit.tables import as_table, read_text
 
 PathLike: TypeAlias = "str | os.PathLike[str]"
+#: One file's settings, column names and draws after warm-up.
+_Chain: TypeAlias = tuple[dict[str, str], list[str], Array]
 
 
 def _paths(given: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -37,8 +42,7 @@ def _paths(given: PathLike | Sequence[PathLike]) -> list[Path]:
     return paths
 
 
-def _chain(path: Path) -> tuple[dict[str, str], list[str], Array]:
-    """One file's settings, column names and draws after warm-up."""
+def _chain(path: Path) -> _Chain:
     text = read_text(path)
     settings = dict(reversed(re.findall(r"^# *(\w+) ?= ?(\S+)", text, re.MULTILINE)))
     lines = [line for line in text.split("\n") if line.strip() and not line.startswith("#")]
@@ -62,6 +66,28 @@ def _chain(path: Path) -> tuple[dict[str, str], list[str], Array]:
     return settings, names, rows[skipped:]
 
 
+def _require_one_run(paths: list[Path], chains: list[_Chain]) -> None:
+    (_, names, first), ids = chains[0], [settings.get("id") for settings, _, _ in chains]
+    for i, (path, (_, other_names, rows)) in enumerate(zip(paths, chains, strict=True)):
+        if other_names != names or rows.shape != first.shape:
+            raise DataError(f"{path} and {paths[0]} differ in their columns or length. Give the chains of one run.")
+        for j in range(i):
+            if (ids[i] == ids[j] and len(set(ids)) > 1) or np.array_equal(rows, chains[j][2]):
+                raise DataError(f"{path} and {paths[j]} are the same chain of two runs. Give the chains of one run.")
+
+
+def _precision(posterior: xr.Dataset, figures: int) -> Finding:
+    """Whether the files' rounding is fine beside each quantity's spread. A small constant is not suspect."""
+    coarse = []
+    for name, array in posterior.items():
+        with np.errstate(all="ignore"):
+            draws = labelled.columns(array)
+            unit, sd = 10 ** (np.floor(np.log10(np.abs(draws).max(axis=(0, 1)))) + 1 - figures), draws.std(axis=(0, 1))
+        coarse += [name] * bool((np.where(np.ptp(draws, axis=(0, 1)) > 0, sd < 3 * unit, unit >= 1)).any())
+    message = f"The files keep {figures} significant figures" + (f", too few for {listing(coarse)}." if coarse else ".")
+    return Finding("the files' precision", not coarse, message, "Sample again with sig_figs=18.")
+
+
 def read_stan_csv(files: PathLike | Sequence[PathLike]) -> Fit:
     """A Fit from the output of CmdStan's sampler: a list of files, a folder, or a pattern such as "out_*.csv".
 
@@ -70,9 +96,7 @@ def read_stan_csv(files: PathLike | Sequence[PathLike]) -> Fit:
     paths = _paths(files)
     chains = [_chain(path) for path in paths]
     settings, names, first = chains[0]
-    for path, (_, other_names, rows) in zip(paths, chains, strict=True):
-        if other_names != names or rows.shape != first.shape:
-            raise DataError(f"{path} and {paths[0]} differ in their columns or length. Give the chains of one run.")
+    _require_one_run(paths, chains)
     home = paths[0].resolve().parent
     folder = next((place for place in (home, home.parent) if (place / manifest.NAME).is_file()), None)
     labels, code, data = {}, "", {}
@@ -83,7 +107,8 @@ def read_stan_csv(files: PathLike | Sequence[PathLike]) -> Fit:
     if not draws.values.keys() - {"log_lik"}:
         raise DataError(f"{paths[0]} holds no parameters.")
     version = ".".join(settings.get(f"stan_version_{part}", "?") for part in ("major", "minor"))
-    seed, depth = settings.get("seed", ""), settings.get("max_depth", "")
+    seed, depth, figures = (settings.get(name, "") for name in ("seed", "max_depth", "sig_figs"))
+    groups = manifest.groups(draws, data, labels)
     record = Record(
         name=settings.get("model", paths[0].stem).removesuffix("_model"),
         method="nuts",
@@ -94,7 +119,8 @@ def read_stan_csv(files: PathLike | Sequence[PathLike]) -> Fit:
         stan_code=code,
         data_hash="",
         seconds=0.0,
+        findings=(_precision(groups["posterior"], int(figures) if figures.isdecimal() else 6),),
     )
-    fit = Fit(manifest.groups(draws, data, labels), record, None)
+    fit = Fit(groups, record, None)
     fit._warn_of_problems()
     return fit

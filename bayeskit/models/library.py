@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from bayeskit import resources
 from bayeskit.errors import mistake, require_choice
-from bayeskit.language.family import Distribution
+from bayeskit.language.expressions import Expr
+from bayeskit.language.family import Distribution, Support
+from bayeskit.language.nodes import number
 from bayeskit.model import Model
+
+ABOVE_ZERO = Support(lower=0)
 
 
 class LibraryModel(Model):
@@ -33,10 +37,26 @@ def stan_template(name: str) -> Path:
     return resources.folder("templates") / "functions" / f"{name}.stan.jinja"
 
 
-def replaced_priors(given: Any, valid: list[str]) -> Mapping[str, Distribution]:
-    """The user's priors by parameter name, checked against the model's parameters."""
-    if not isinstance(given, Mapping):
+def replaced_priors(given: Any, valid: Iterable[str] | None = None) -> Mapping[str, Distribution]:
+    """The user's priors by parameter name, checked against the model's parameters where those are known."""
+    if not isinstance(given, (Mapping, type(None))):
         raise mistake(f"priors must map parameter names to distributions, not {given!r}.")
-    for name in given:
-        require_choice("parameter in priors", name, valid)
-    return given
+    for name, prior in (given or {}).items():
+        if valid is not None:
+            require_choice("parameter in priors", name, valid)
+        if not isinstance(prior, Distribution):
+            raise mistake(f"The prior of {name!r} must be a distribution, such as bk.Normal(0, 1), not {prior!r}.")
+    return given or {}
+
+
+def unknown(m: Model, name: str, prior: Distribution, within: Support, **declared: Any) -> Expr:
+    """A parameter whose prior may be the user's, cut to the values that the parameter can take."""
+    own, arguments = prior.family.support, dict(zip(prior.family.arguments, prior.args, strict=True))
+    if within.rank and own.structure != within.structure:
+        raise mistake(f"{name!r} is a {within.structure}, and {prior.family.name} is not a prior for one.")
+    for side, sign in () if within.rank else (("lower", 1), ("upper", -1)):
+        limit, end = getattr(within, side), getattr(own, side)
+        end = number(arguments[end]) if isinstance(end, str) else end
+        if limit is not None and (end is None or sign * end < sign * limit):
+            declared.setdefault(side, limit)
+    return m.param(name, prior, **declared)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import log_softmax
 
 from bayeskit.language.nodes import Array
 
@@ -42,21 +43,36 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
         return arviz().InferenceData(**groups)
 
 
-def smoothed(log_weights: Array, relative_ess: float = 1.0) -> tuple[Array, Array]:
-    """Pareto-smoothed log weights, normalised along the last axis, and each row's Pareto k."""
-    rows = log_weights.reshape(-1, log_weights.shape[-1])
-    weights = np.full(rows.shape, -np.log(rows.shape[1]))
-    shapes = np.zeros(len(rows))
-    varies = np.ptp(rows, axis=1) > 1e-9  # equal weights have no tail to fit
+def convergence(draws: Array) -> tuple[float, float, float]:
+    """Bulk and tail effective size and R-hat of (chain, draw) values, however many are tied."""
+    half = draws.shape[1] // 2
+    chains = draws if len(draws) > 1 else draws[:, : 2 * half].reshape(2, half)  # ArviZ's R-hat needs two
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        if varies.any() and is_legacy():
-            weights[varies], shapes[varies] = arviz().psislw(rows[varies], relative_ess)
-        elif varies.any():
+        sizes = arviz().ess(draws, method="bulk"), arviz().ess(draws, method="tail", prob=(0.05, 0.95))
+        r_hat = np.fmax(*(arviz().rhat(chains, method=method) for method in ("z_scale", "folded")))
+    # It fails on chains that are each stuck at their own value.
+    return float(sizes[0]), float(sizes[1]), float(np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf))
+
+
+def smoothed(log_weights: Array, relative_ess: float = 1.0) -> tuple[Array, Array]:
+    """Pareto-smoothed log weights, normalised along the last axis, and each row's Pareto k."""
+    rows, count = log_weights.reshape(-1, log_weights.shape[-1]), log_weights.shape[-1]
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        weights, shapes = log_softmax(rows, axis=1), np.where(np.isfinite(rows).all(axis=1), 0, np.inf)
+        # Where many draws share the largest weight, the weights are bounded and have no tail to fit.
+        tail = min(count / 5, 3 * np.sqrt(count / relative_ess))
+        tailed = (shapes == 0) & ((rows > rows.max(axis=1, keepdims=True) - 1e-9).sum(axis=1) < tail - 1)
+        if tailed.any() and is_legacy():
+            weights[tailed], shapes[tailed] = arviz().psislw(rows[tailed], relative_ess)
+        elif tailed.any():
             from arviz_stats.base import array_stats
 
-            weights[varies], shapes[varies] = array_stats.psislw(-rows[varies], r_eff=relative_ess, axis=-1)
-    return weights.reshape(log_weights.shape), shapes.reshape(log_weights.shape[:-1])
+            weights[tailed], shapes[tailed] = array_stats.psislw(-rows[tailed], r_eff=relative_ess, axis=-1)
+    return weights.reshape(log_weights.shape), np.where(np.isnan(shapes), np.inf, shapes).reshape(
+        log_weights.shape[:-1]
+    )
 
 
 def _figure(drawn: Any, size: tuple[float, float]) -> Figure:

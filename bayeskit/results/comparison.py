@@ -10,7 +10,6 @@ import xarray as xr
 
 from bayeskit.errors import DataError, mistake
 from bayeskit.results.fit import Fit
-from bayeskit.results.loo import MAX_PARETO_K
 
 
 def _outcomes(fit: Fit) -> list[bytes]:
@@ -44,7 +43,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
             "p_loo": score.p,
             "elpd_diff": score.elpd - best.elpd,
             "se_diff": np.sqrt(len(best.elpd_i) * np.var(score.elpd_i.to_numpy() - best.elpd_i.to_numpy())),
-            "high_k": int((score.pareto_k > MAX_PARETO_K).sum()),
+            "high_k": int((score.pareto_k > score.good_k).sum()),
         }
         for score in scores
     ]

@@ -174,7 +174,7 @@ class Fit:
     def _stored_groups(self) -> dict[str, xr.Dataset]:
         if self._source is None or not self._source.graph.having("observed"):
             return dict(self._groups)
-        return self._groups | {"observed_data": labelled.observed(self._source.graph, self._source.data)}
+        return self._groups | {"observed_data": self._source.observed()}
 
     def __repr__(self) -> str:
         sizes = self.posterior.sizes

@@ -27,18 +27,21 @@ class Loo:
     p: float
     elpd_i: pd.Series[float]
     pareto_k: pd.Series[float]
+    #: The largest Pareto k that this many draws can cope with.
+    good_k: float
 
     @property
     def finding(self) -> Finding:
-        high = self.pareto_k[~(self.pareto_k <= MAX_PARETO_K)].sort_values(ascending=False)
+        high = self.pareto_k[self.pareto_k > self.good_k].sort_values(ascending=False)
         return Finding(
             "Pareto k",
             high.empty,
-            f"Every Pareto k is at most {MAX_PARETO_K}, so LOO is reliable."
+            f"Every Pareto k is at most {self.good_k:g}, so LOO is reliable."
             if high.empty
-            else f"Pareto k is above {MAX_PARETO_K} for {len(high):,} of {len(self.pareto_k):,} observations "
+            else f"Pareto k is above {self.good_k:g} for {len(high):,} of {len(self.pareto_k):,} observations "
             f"({listing(high.index, 5)}): each sways the fit so much that LOO is unreliable for it.",
-            "Check those for errors, try a likelihood with heavier tails, or refit without each to score it.",
+            "Take more draws. " * bool((high <= MAX_PARETO_K).any())
+            + "Check those for errors, try a likelihood with heavier tails, or refit without each to score it.",
         )
 
     def __repr__(self) -> str:
@@ -64,4 +67,5 @@ def cross_validate(log_likelihood: xr.DataArray, relative_ess: float) -> Loo:
         float((fitted - elpd).sum()),
         pd.Series(elpd, index),
         pd.Series(shapes, index),
+        min(round(1 - 1 / float(np.log10(rows.shape[1])), 2), MAX_PARETO_K),
     )

@@ -16,7 +16,6 @@ from bayeskit.language import simulate
 from bayeskit.language.evaluate import Evaluator
 from bayeskit.language.nodes import Array
 from bayeskit.results import arviz_adapter, labelled, prediction, style
-from bayeskit.results.loo import MAX_PARETO_K
 from bayeskit.results.summary import worst_first
 
 _MOST_DRAWS, _REPLICATES, _MOST_POINTS = 4000, 40, 5000
@@ -134,7 +133,7 @@ def predictive(fit: Any) -> Figure:
     """The distribution of each outcome, against that in data replicated from the fit."""
     source = fit._source
     if source:
-        observed = labelled.observed(source.graph, source.data)
+        observed = source.observed()
         replicated = prediction.predict(source, fit._thinned(_REPLICATES), None, np.random.default_rng(0))
     else:
         observed = fit._groups["observed_data"]
@@ -142,6 +141,7 @@ def predictive(fit: Any) -> Figure:
     seen, drawn = {}, {}
     for i, name in enumerate([name for name in observed.data_vars if name in replicated][:6]):
         values, copies = observed[name].values.ravel(), labelled.columns(replicated[name])
+        values, copies = values[~np.isnan(values)], copies[:, :, ~np.isnan(values)]
         keep = np.resize(
             np.arange(len(values))[:: -(-len(values) // _MOST_POINTS)], max(2, min(len(values), _MOST_POINTS))
         )
@@ -158,13 +158,13 @@ def predictive(fit: Any) -> Figure:
 
 
 def pareto_k(fit: Any) -> Figure:
-    shapes = fit._loo.pareto_k
+    shapes, limit = fit._loo.pareto_k, fit._loo.good_k
     values = np.nan_to_num(shapes.to_numpy(), nan=2, posinf=2)
     figure, (axes,) = style.panels(size=(7.5, 2.8))
-    axes.scatter(np.arange(len(values)), values, s=7, c=np.where(values > MAX_PARETO_K, style.ALERT, style.MODEL))
-    axes.axhline(MAX_PARETO_K, color=style.ALERT, linestyle="--", linewidth=0.8)
+    axes.scatter(np.arange(len(values)), values, s=7, c=np.where(values > limit, style.ALERT, style.MODEL))
+    axes.axhline(limit, color=style.ALERT, linestyle="--", linewidth=0.8)
     for position in np.argsort(-values)[:5]:
-        if values[position] > MAX_PARETO_K:
+        if values[position] > limit:
             axes.annotate(style.literal(shapes.index[position]), (position, values[position]), fontsize=8)
     axes.set(xlabel="observation", ylabel="Pareto k")
     return figure

@@ -14,7 +14,7 @@ from bayeskit.language import density
 from bayeskit.language.dataset import Dataset, Values, label_array
 from bayeskit.language.evaluate import Evaluator
 from bayeskit.language.graph import Graph
-from bayeskit.language.nodes import Shape
+from bayeskit.language.nodes import Array, Shape
 from bayeskit.results import labelled
 from bayeskit.results.diagnostics import Finding
 from bayeskit.tables import Data
@@ -48,6 +48,8 @@ class ModelLike(Protocol):
 
     def _start(self, data: Dataset) -> Values: ...
 
+    def _gaps(self, data: Dataset) -> Array | None: ...
+
     def _figures(self, fit: Any) -> Mapping[str, Callable[..., Figure]]: ...
 
 
@@ -69,6 +71,11 @@ class Source:
         }
         return {name: value.reshape(-1, *value.shape[2:]) for name, value in arrays.items()}
 
+    def observed(self) -> xr.Dataset:
+        """The outcomes, with NaN in any cell that holds no observation."""
+        outcomes, gaps = labelled.observed(self.graph, self.data), self.model._gaps(self.data)
+        return outcomes if gaps is None or not gaps.any() else outcomes.map(lambda outcome: outcome.where(~gaps))
+
     def unit_count(self) -> int:
         return sum(1 if isinstance(key, str) else self.data.count(key) for key in density.units(self.graph))
 
@@ -89,5 +96,7 @@ class Source:
             axis, labels = labelled.Axes(self.graph)[first[0]], self.data.coordinate(first[0])
         else:
             axis, labels = "observation_", label_array(label for unit in units for label in self._unit_labels(unit))
+        if (gaps := self.model._gaps(self.data)) is not None:
+            values, labels = values[:, ~gaps.ravel()], labels[~gaps.ravel()]
         name = observed[0].name if len(observed) == 1 else labelled.unused("log_lik", [axis])
         return labelled.with_sample_axes({name: ([axis], values.reshape(*lead, -1))}, {axis: labels})

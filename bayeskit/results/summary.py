@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayeskit.engines.convergence import MEASURES, convergence
 from bayeskit.language.nodes import Array
-from bayeskit.results import labelled
+from bayeskit.results import arviz_adapter, labelled
 from bayeskit.results.diagnostics import MAX_R_HAT, MIN_ESS_PER_CHAIN
 
 
@@ -19,8 +19,8 @@ def measures(array: xr.DataArray) -> pd.DataFrame:
         varies = np.ptp(draws, axis=(0, 1)) > 1e-12 * np.abs(draws[0, 0])
     table = np.full((draws.shape[2], len(MEASURES)), np.nan)
     table[varies] = convergence(draws[:, :, varies])
-    # An estimator fails on chains that are each stuck at their own value.
-    table[varies & np.isnan(table[:, 2]) & (draws.shape[1] >= 4), 2] = np.inf
+    for column in np.flatnonzero(varies & np.isnan(table[:, 2]) & (draws.shape[1] >= 4)):
+        table[column] = arviz_adapter.convergence(draws[:, :, column])
     return pd.DataFrame(table, labelled.element_names(array), list(MEASURES))
 
 

@@ -13,13 +13,13 @@ from bayeskit.language import functions as fn
 from bayeskit.language.distributions.continuous import Beta, InvGamma, Normal, Uniform
 from bayeskit.language.distributions.multivariate import LKJCorr
 from bayeskit.language.expressions import Expr
-from bayeskit.language.family import Distribution
+from bayeskit.language.family import Distribution, Support
 from bayeskit.language.nodes import Dim, number
 from bayeskit.model import Model
 from bayeskit.models.clusters import reading
 from bayeskit.models.clusters.likelihood import CELL, STAR
 from bayeskit.models.clusters.model import Cluster
-from bayeskit.models.library import replaced_priors
+from bayeskit.models.library import ABOVE_ZERO, replaced_priors, unknown
 from bayeskit.tables import Data
 
 _DOC = """Log ages are normal, and masses given age are Pareto up to the heaviest star of that age. Both are summed out
@@ -51,14 +51,10 @@ def _declare(m: Cluster, given: Mapping[str, Any], priors: Mapping[str, Distribu
         if not isinstance(given[name], Distribution):
             return m.define(name, given[name], report=False, doc=doc)
         low, high = options["ranges"].get(name, (0, 1))
-        return (
-            m.param(name, given[name], lower=low, upper=high, doc=doc)
-            if given[name].family is not Beta
-            else m.param(name, given[name], doc=doc)
-        )
+        return unknown(m, name, given[name], Support(lower=low, upper=high), doc=doc)
 
     first, last = m._isochrones.ages[[0, -1]]
-    variance = m.param("age_variance", priors.get("age_variance", InvGamma(2, 0.02)), doc="of log10 age")
+    variance = unknown(m, "age_variance", priors.get("age_variance", InvGamma(2, 0.02)), ABOVE_ZERO, doc="of log10 age")
     sigma = m.define("sigma_age", fn.sqrt(variance))
     mu = m.param(
         "mu_age",
@@ -72,7 +68,9 @@ def _declare(m: Cluster, given: Mapping[str, Any], priors: Mapping[str, Distribu
     )
     field, count = quantity("field", "the share of stars that are not members"), len(options["bands"])
     correlation = (
-        m.param("correlation", priors.get("correlation", LKJCorr(1)), shape=band, doc="of the errors")
+        unknown(
+            m, "correlation", priors.get("correlation", LKJCorr(1)), LKJCorr.support, shape=band, doc="of the errors"
+        )
         if count > 1
         else np.eye(1)
     )
@@ -159,5 +157,5 @@ def cluster(
     ratios = reading.reddening_of(names, reddening) if any(ranges["extinction"]) else np.zeros(len(names))
     options = {"table": table, "bands": bands, "ranges": ranges, "slope": float(slope), "limit": limit and float(limit)}
     m = Cluster("Star cluster", _DOC, directions=np.array([np.ones(len(names)), ratios]) @ table["mix"], **options)
-    _declare(m, given, replaced_priors(priors or {}, ["mu_age", "age_variance", "correlation"]))
+    _declare(m, given, replaced_priors(priors, ["mu_age", "age_variance", "correlation"]))
     return m

@@ -12,8 +12,8 @@ from bayeskit import extend
 from bayeskit.errors import require_choice
 from bayeskit.language.distributions.continuous import HalfNormal, InvGamma, LogNormal, Normal, Uniform
 from bayeskit.language.expressions import Expr
-from bayeskit.language.family import Distribution
-from bayeskit.models.library import LibraryModel, replaced_priors, stan_template
+from bayeskit.language.family import Distribution, Support
+from bayeskit.models.library import ABOVE_ZERO, LibraryModel, replaced_priors, stan_template, unknown
 
 PriorChoice: TypeAlias = "str | Mapping[str, Distribution] | tuple[str, Mapping[str, Distribution]]"
 
@@ -118,9 +118,7 @@ class Priors:
         if name not in self._given:
             prior = self._defaults[name.removesuffix("_subset")]
             return self._model.param(name, prior, start=start, doc=doc, **self._cuts.get(name, {}), **shape)
-        prior = self._given[name]
-        cut = positive and isinstance(prior, Distribution) and prior.family.support.lower != 0
-        return self._model.param(name, prior, lower=0 if cut else None, doc=doc, **shape)
+        return unknown(self._model, name, self._given[name], ABOVE_ZERO if positive else Support(), doc=doc, **shape)
 
     def finish(self) -> None:
         """Call once every parameter is declared."""

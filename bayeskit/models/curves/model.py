@@ -20,7 +20,7 @@ from bayeskit.language.nodes import Array
 from bayeskit.model import Model
 from bayeskit.models.curves import starts
 from bayeskit.models.curves.shapes import COEFFICIENTS, default_priors, means, named
-from bayeskit.models.library import LibraryModel, replaced_priors
+from bayeskit.models.library import ABOVE_ZERO, LibraryModel, replaced_priors, unknown
 from bayeskit.results.diagnostics import Finding
 from bayeskit.results.fit import Fit
 from bayeskit.tables import Table
@@ -108,7 +108,7 @@ def curve(
     The priors of `mu` and `tau` follow the scale of the data, unless `priors` replaces them.
     """
     require_choice("shape", shape, COEFFICIENTS)
-    given = replaced_priors(priors or {}, ["mu", "tau"])
+    given = replaced_priors(priors, ["mu", "tau"])
     doc = f"{_DOCS[shape]} The noise has sd sigma." + "".join(
         f" Here {a} is on a log scale." for a, on in (("x", log_x), ("y", log_y)) if on
     )
@@ -119,8 +119,7 @@ def curve(
         m.data(name, shape=axis, doc="default prior, from the data's scale") for name in _PRIOR_COLUMNS
     )
     mu = m.param("mu", given.get("mu") or Normal(centre, scale), shape=axis, doc="population means")
-    lower = 0 if "tau" in given and given["tau"].family.support.lower is None else None
-    tau = m.param("tau", given.get("tau") or HalfNormal(tau_scale), shape=axis, lower=lower, doc="population sds")
+    tau = unknown(m, "tau", given.get("tau") or HalfNormal(tau_scale), ABOVE_ZERO, shape=axis, doc="population sds")
     a = m.param("a", Normal(mu, tau), by=levels, shape=axis, doc="each group's coefficients")
 
     def let(name: str, value: Any) -> Any:

@@ -20,7 +20,7 @@ from bayeskit.models.formulas import assembly, describing
 from bayeskit.models.formulas.assembly import CATEGORY, CUT, KEPT, Specification
 from bayeskit.models.formulas.families import FAMILIES, LINKS
 from bayeskit.models.formulas.predictors import SHRINKAGE
-from bayeskit.models.library import LibraryModel
+from bayeskit.models.library import ABOVE_ZERO, LibraryModel, unknown
 from bayeskit.results.fit import Fit
 from bayeskit.tables import Data, Table, as_table
 
@@ -105,7 +105,7 @@ def _declare(m: Regression, priors: Mapping[str, Any], by_term: Mapping[str, Dis
         if name not in further:
             default = priors.get(name) or family.priors.get(name)
             prior = default or HalfStudentT(4, m.data("sigma_scale", shape=(), doc="of its prior"))
-            further[name] = m.param(name, prior, lower=0 if prior.family.support.lower is None else None)
+            further[name] = unknown(m, name, prior, ABOVE_ZERO)
     eta = mean.declare(m, factors, priors, by_term, 1 if scale else further.get("sigma", 1))
     if not mean.intercept:
         prior = priors.get("cutpoints") or Normal(0, m.data("cutpoints_sd", shape=(), doc="of their prior"))

@@ -20,6 +20,7 @@ from bayeskit.language.nodes import Dim
 from bayeskit.model import Model
 from bayeskit.models.formulas.matrices import Matrix
 from bayeskit.models.formulas.parsing import Group, Predictor, term_names
+from bayeskit.models.library import ABOVE_ZERO, unknown
 
 SHRINKAGE = {"ridge": Normal, "lasso": DoubleExponential}
 #: By default, a change of one sd in a predictor moves the outcome by about this many of its own.
@@ -97,14 +98,14 @@ class Part:
         sd, cor, effect = (self.name(kind, group) for kind in ("sd", "cor", "effect"))
         shape = () if group.intercept_only else (self.effect_dim(group),)
         prior = priors.get(sd) or HalfStudentT(4, m.data(f"{sd}_scale", shape=shape, doc="of its prior"))
-        scale = m.param(
-            sd, prior, shape=shape, lower=0 if prior.family.support.lower is None else None, doc="of the effects"
-        )
+        scale = unknown(m, sd, prior, ABOVE_ZERO, shape=shape, doc="of the effects")
         if group.intercept_only:
             return m.param(effect, Normal(0, scale), by=factor)[factor]
         law = Normal(0, scale)
         if group.correlated:
-            correlation = m.param(cor, priors.get(cor, LKJCorr(2)), shape=shape, doc="of the effects")
+            correlation = unknown(
+                m, cor, priors.get(cor, LKJCorr(2)), LKJCorr.support, shape=shape, doc="of the effects"
+            )
             law = MultiNormal(0, fn.quad_form_diag(correlation, scale))
         z = m.data(self.name("Z", group), shape=(m.rows, *shape), doc="the terms that vary by level")
         return fn.sum(z * m.param(effect, law, by=factor, shape=shape)[factor], axis=1)

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from bayeskit.compiler.passes import Pass
-from bayeskit.errors import require_count
+from bayeskit.errors import require_column, require_count
 from bayeskit.language import functions as fn
 from bayeskit.language.custom import Twin, python_twin
 from bayeskit.language.dataset import Dataset, Values
 from bayeskit.language.distributions.continuous import Beta, HalfNormal, LogNormal, Normal
 from bayeskit.language.expressions import Expr, Factor
 from bayeskit.language.family import Distribution
-from bayeskit.language.nodes import Dim
+from bayeskit.language.nodes import Array, Dim
 from bayeskit.language.stan_source import StanFunction
-from bayeskit.models.library import LibraryModel, replaced_priors
+from bayeskit.models.library import LibraryModel, replaced_priors, unknown
 from bayeskit.models.surveys import questionnaire
 from bayeskit.models.surveys.likelihood import TWINS, answer_family
 from bayeskit.models.surveys.results import SurveyFit
@@ -39,15 +39,14 @@ class Survey(LibraryModel):
         """Check the shared options, and give the axis of the questions."""
         if self._options["top_code"] is not None:
             require_count("top_code", self._options["top_code"])
-        self._given = {} if priors is None else priors
+        for name in ("weights", "age", "gender"):
+            require_column(name, self._options.get(name))
+        self._given = replaced_priors(priors)
         return self.dim("question", self._options["questions"])
 
     def _unknown(self, name: str, default: Distribution, doc: str, **declared: Any) -> Expr:
         """A parameter whose prior the user may have replaced."""
-        prior = self._given.get(name, default) if isinstance(self._given, Mapping) else default
-        if default.family.support.lower == 0 and prior.family.support.lower is None and not prior.family.support.rank:
-            declared |= {"lower": 0, "upper": default.family.support.upper}
-        return self.param(name, prior, doc=doc, **declared)
+        return unknown(self, name, self._given.get(name, default), default.family.support, doc=doc, **declared)
 
     def _plain_degrees(self) -> tuple[Expr, Expr]:
         mean = self._unknown("log_degree_mean", Normal(5.5, 1), "mean of log degree")
@@ -79,27 +78,22 @@ class Survey(LibraryModel):
     def _passes(self) -> Mapping[str, Pass]:
         return {"the likelihood restated in totals": partial(from_totals, self._options["top_code"])}
 
-    def _egos(self, table: Table) -> Values:
-        """The columns that describe respondents and their classes."""
-        return {}
+    def _classes(self, age: Array, male: Array) -> Values:
+        """The columns that put respondents in classes, for a model that takes their age and gender."""
+        raise NotImplementedError
 
     def _prepare(self, table: Table, fitting: bool, drop_missing: bool) -> Table:
         if "answered" in table.columns and table.columns["answered"].ndim == 2:  # as `simulate` gives it
-            return table
-        if drop_missing:
-            named = [self._options["weights"]] if self._options["weights"] else []
-            age, gender = self._ego_columns(table) if "age" in self._options else (None, None)
-            table = table.without_gaps([*named, *filter(None, [age])], filter(None, [gender]))
-        columns = questionnaire.answers(table, self._options, fitting) | self._egos(table)
+            columns = {name: table.numbers(name) for name in ("answers", "answered", "weight") if name in table}
+            columns |= {name: table.complete(name) for name in ("age", "male") if "age" in self._options}
+        else:
+            columns, table = questionnaire.read(table, self._options, fitting, drop_missing)
+        if "age" in self._options:
+            columns |= self._classes(columns["age"], columns["male"].astype(int))
         return table.only(columns | self._options["constants"])
 
-    def _ego_columns(self, table: Table) -> tuple[str, str]:
-        find, options = partial(questionnaire.column_for, table), self._options
-        return find(options["age"], "age"), find(options["gender"], "gender", "sex")
-
-    def _ages_and_genders(self, table: Table) -> Values:
-        age, gender = self._ego_columns(table)
-        return {"age": questionnaire.ages(table, age), "male": questionnaire.genders(table, gender)}
+    def _gaps(self, data: Dataset) -> Array:
+        return np.asarray(data.values["answered"] == 0)
 
     def _start(self, data: Dataset) -> Values:
         """Degrees by Killworth's estimate, pulled towards their mean."""

@@ -24,12 +24,17 @@ from bayeskit.model import Model
 from bayeskit.models.library import stan_template
 from bayeskit.models.surveys.base import DOC, Survey
 from bayeskit.models.surveys.profiles import Profiles
-from bayeskit.models.surveys.questionnaire import GENDERS, column_for, genders
+from bayeskit.models.surveys.questionnaire import GENDERS, OLDEST, column_for, genders
 from bayeskit.models.surveys.splines import BASIS_SIZE, PAIRS, spline_basis
 from bayeskit.tables import Data, Table, as_table
 
 #: The deciles and mean of age in the United States in 2013, for profiles that come without a population.
 _US_DECILES, _US_MEAN_AGE = (0, 7.8, 15.5, 22.8, 30.0, 37.6, 45.3, 52.6, 59.9, 69.4, 101), 37.9
+_MEANINGS = {
+    "mean": "It is an age in years.",
+    "sd": "It is in years.",
+    "total": "It is the sum, over years of age, of the group's share of that age and gender; not a head count.",
+}
 _DOC = f"""{DOC}
 
 A share gender_mixing of a respondent's acquaintances is of each gender, and their ages are normal about the
@@ -37,10 +42,9 @@ respondent's own with an sd that is the bandwidth. The rate is computed once for
 
 
 class AgeKernel(Survey, kind="age_kernel"):
-    def _egos(self, table: Table) -> Values:
-        egos = self._ages_and_genders(table)
-        distinct, classes = np.unique([egos["male"], egos["age"]], axis=1, return_inverse=True)
-        return egos | {"class_gender": distinct[0], "class_age": distinct[1], "ego_class": classes.ravel()}
+    def _classes(self, age: Array, male: Array) -> Values:
+        distinct, classes = np.unique([male, age], axis=1, return_inverse=True)
+        return {"class_gender": distinct[0], "class_age": distinct[1], "ego_class": classes.ravel()}
 
     def _start(self, data: Dataset) -> Values:
         return super()._start(data) | {"log_degree_sd": np.array(0.5)}
@@ -67,9 +71,10 @@ def _profile_matrices(table: Table) -> tuple[list[str], Values]:
         "group", ~pd.Series(2 * codes + gender).duplicated().to_numpy(), "repeats a group and gender", "Keep one."
     )
     for name in ("mean", "sd", "total"):
-        table.require(name, table.complete(name) >= 0, "is negative", "Correct it.")
+        values = table.complete(name)
+        table.require(name, (values >= 0) & (values <= OLDEST), f"is not from 0 to {OLDEST}", _MEANINGS[name])
         matrices[f"profile_{name}"] = np.zeros((len(groups), 2))
-        matrices[f"profile_{name}"][codes, gender] = table.complete(name)
+        matrices[f"profile_{name}"][codes, gender] = values
     table.require(
         "total", matrices["profile_total"][codes].any(axis=1), "is zero for a whole group", "Remove the group."
     )
@@ -108,7 +113,8 @@ def age_kernel(
     """Degrees, mixing by gender, and how widely acquaintances' ages spread around a respondent's own.
 
     `profiles` comes from `age_profiles`, or is a table of `group`, `gender`, `mean`, `sd` and
-    `total`. `bandwidth` is "constant", or "spline" to let it vary with the respondent's age.
+    `total`, as in its `table`. Such a table gets the spline's knots and the mean age from the
+    population of the United States. `bandwidth` is "constant", or "spline" to let it vary with the respondent's age.
     The rest is as for `mixing_matrix`.
     """
     require_choice("bandwidth", bandwidth, ("constant", "spline"))

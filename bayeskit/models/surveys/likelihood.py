@@ -30,7 +30,7 @@ def log_probability(top: int | None, y: Array, expected: Array, omega: Array, an
 
 def _draw(top: int | None, rng: np.random.Generator, expected: Array, omega: Array, answered: Array) -> Array:
     rate = np.minimum(rng.gamma(expected / (omega - 1), omega - 1), 1e15)
-    return np.minimum(rng.poisson(rate), top or np.inf) * answered
+    return np.minimum(rng.poisson(rate), top or np.inf)
 
 
 #: Each Stan function in NumPy, with the top code first.

@@ -11,11 +11,11 @@ from bayeskit.errors import mistake
 from bayeskit.language.dataset import Values
 from bayeskit.language.distributions.multivariate import Dirichlet
 from bayeskit.language.family import Distribution
+from bayeskit.language.nodes import Array
 from bayeskit.model import Model
 from bayeskit.models.surveys.base import DOC, Survey
 from bayeskit.models.surveys.profiles import Profiles
 from bayeskit.models.surveys.questionnaire import GENDERS, OLDEST
-from bayeskit.tables import Table
 
 
 def class_labels(breaks: Sequence[int]) -> list[str]:
@@ -24,10 +24,10 @@ def class_labels(breaks: Sequence[int]) -> list[str]:
 
 
 class MixingMatrix(Survey, kind="mixing_matrix"):
-    def _egos(self, table: Table) -> Values:
-        egos, breaks = self._ages_and_genders(table), self._options["ego_ages"]
-        classes = egos["male"] * (len(breaks) + 1) + np.searchsorted(breaks, egos["age"], "right")
-        return egos | {"ego_class": np.array(class_labels(breaks), dtype=object)[classes]}
+    def _classes(self, age: Array, male: Array) -> Values:
+        breaks = self._options["ego_ages"]
+        classes = male * (len(breaks) + 1) + np.searchsorted(breaks, age, "right")
+        return {"ego_class": np.array(class_labels(breaks), dtype=object)[classes]}
 
 
 def mixing_matrix(
@@ -49,8 +49,9 @@ def mixing_matrix(
     """
     if not isinstance(profiles, Profiles):
         raise mistake("mixing_matrix needs counts by age. Make its profiles with bk.models.age_profiles.")
+    ego_ages, alter_ages = (np.ravel(breaks).tolist() for breaks in (ego_ages, alter_ages))
     for breaks in (ego_ages, alter_ages):
-        if not all(isinstance(b, (int, np.integer)) for b in breaks) or (np.diff([0, *breaks, OLDEST]) <= 0).any():
+        if not all(isinstance(b, int) for b in breaks) or (np.diff([0, *breaks, OLDEST]) <= 0).any():
             raise mistake(f"The ages that begin classes must be whole, increasing and below {OLDEST}, not {breaks!r}.")
     profiles._warn_if_restricted()
     members, whole = (
@@ -70,7 +71,7 @@ def mixing_matrix(
         "gender": gender,
     }
     doc = f"{DOC} The rate sums, over classes of alter, their share of the network times the group's share of them."
-    m = MixingMatrix("Mixing matrix", doc, **options, ego_ages=list(map(int, ego_ages)), constants=constants)
+    m = MixingMatrix("Mixing matrix", doc, **options, ego_ages=ego_ages, constants=constants)
     m._options["prevalence"] = members.sum(axis=(1, 2)) / whole.sum()
     question, ego, alter = (
         m._begin(priors),

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from bayeskit.errors import DataError, listing, warn
+from bayeskit.errors import DataError, listing, require_choice, warn
 from bayeskit.language.nodes import Array
 from bayeskit.models.surveys.questionnaire import GENDERS, OLDEST, ages, column_for, genders
 from bayeskit.tables import Data, Table, as_table
@@ -36,6 +37,12 @@ class Profiles:
             sd = np.sqrt(np.average((age - mean) ** 2, weights=shares[k, g]))
             rows.append((self.groups[k], GENDERS[g], mean, sd, shares[k, g].sum(), self._members[k, g].sum()))
         return pd.DataFrame(rows, columns=["group", "gender", "mean", "sd", "total", "size"])
+
+    def only(self, groups: Sequence[str]) -> Profiles:
+        """The profiles of just these groups."""
+        for name in groups:
+            require_choice("group", name, self.groups)
+        return Profiles(tuple(groups), self._members[[self.groups.index(name) for name in groups]], self._population)
 
     @property
     def _deciles(self) -> Array:
@@ -88,6 +95,12 @@ def age_profiles(groups: Data, population: Data) -> Profiles:
     whole, table = np.zeros((2, OLDEST + 1)), as_table(groups)
     _, gender, age, count = _counts(as_table(population))
     np.add.at(whole, (gender, age), count)
+    if (steps := np.diff(np.unique(age))).max(initial=1) > 1:
+        raise DataError(
+            f"The population's ages jump from {np.unique(age)[np.argmax(steps > 1)]} to "
+            f"{np.unique(age)[np.argmax(steps > 1) + 1]}. Give both tables by single year of age: spread the count of "
+            "each band evenly over its years."
+        )
     table.require_present("group", ~pd.isna(table.labels("group")))
     codes, names = pd.factorize(table.labels("group").astype(str))
     members = np.zeros((len(names), *whole.shape))

@@ -61,6 +61,11 @@ def _warn_of_doubts(table: Table, questions: list[str], counts: Array, top: int 
         each = listing(f"{name}: {count}" for name, count in zip(questions, gaps.sum(axis=0), strict=True) if count)
         warn(f"{gaps.sum():,} of {gaps.size:,} answers are missing ({each}). They are left out of the likelihood.")
     largest = np.nanmax(counts)
+    if top and largest > top:
+        warn(
+            f"{(counts > top).sum():,} answers are above top_code={top}, up to {largest:.0f}, and count as '{top} or "
+            "more'. Empty any cell that holds a code for no answer."
+        )
     heap = int((counts == largest).sum())
     if (
         top is None
@@ -74,13 +79,15 @@ def _warn_of_doubts(table: Table, questions: list[str], counts: Array, top: int 
         )
 
 
-def answers(table: Table, options: Mapping[str, Any], fitting: bool) -> Values:
+def _answers(table: Table, options: Mapping[str, Any], fitting: bool) -> Values:
     """The matrix of answers, which of them were given, and the weights."""
     questions, values = options["questions"], {}
     if not len(table):
         raise DataError(f"{table.source} is empty: it has no respondents.")
     if fitting:
         counts = np.column_stack([_counts(table, question) for question in questions])
+        if len(set(map(table.key, questions))) < len(questions):
+            raise DataError(f"Two of the groups {listing(map(repr, questions), 30)} name one column of {table.source}.")
         _warn_of_doubts(table, questions, counts, options["top_code"])
         values["answers"] = np.minimum(np.nan_to_num(counts), options["top_code"] or np.inf)
     values["answered"] = ~np.isnan(counts) if fitting else np.ones((len(table), len(questions)))
@@ -88,3 +95,14 @@ def answers(table: Table, options: Mapping[str, Any], fitting: bool) -> Values:
     values["weight"] = table.complete(column) if column and (fitting or column in table) else np.ones(len(table))
     table.require(column, values["weight"] > 0, "has a weight that is not positive", "Correct or remove those rows.")
     return values
+
+
+def read(table: Table, options: Mapping[str, Any], fitting: bool, drop_missing: bool) -> tuple[Values, Table]:
+    """The answers, and each respondent's `age` and `male` if the model takes those; and the rows that were kept."""
+    age = gender = None
+    if "age" in options:
+        age, gender = column_for(table, options["age"], "age"), column_for(table, options["gender"], "gender", "sex")
+    if drop_missing:
+        table = table.without_gaps(filter(None, [options["weights"], age]), filter(None, [gender]))
+    egos = {"age": ages(table, age), "male": genders(table, gender)} if age and gender else {}
+    return _answers(table, options, fitting) | egos, table

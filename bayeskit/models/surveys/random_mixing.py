@@ -41,7 +41,7 @@ def scale_up(
         weights: the column of survey weights, used in the summaries.
         priors: replacements for any of the priors, by parameter name.
     """
-    hidden = [hidden] if isinstance(hidden, str) else list(hidden)
+    hidden = [hidden] if isinstance(hidden, str) else [] if hidden is None else list(hidden)
     if not isinstance(population, Real) or not 0 < population < np.inf:
         raise mistake(f"population must be the number of people in the whole population, not {population!r}.")
     if not hasattr(known, "items") or not len(known):

@@ -91,27 +91,30 @@ class SurveyFit(Fit):
         top = (answers >= (self.model._options["top_code"] or np.inf)).sum(axis=0)
         return table.assign(**{"missing": (weights == 0).sum(axis=0), "top-coded": top})
 
+    def _reweighting(self, degree: Array, questions: Array, rate: Array) -> Array:
+        """For these questions: answers over expected answers with the survey weights, over the same without."""
+        answers, answered = (self._values[name][:, questions] for name in ("answers", "answered"))
+
+        def share(weight: Array) -> Array:
+            return (weight @ answers + 1e-9) / (degree @ (weight[:, None] * answered * rate) + 1e-9)
+
+        weight = self._values["weight"] / self._values["weight"].mean()
+        return share(weight) / share(np.ones_like(weight))
+
     def sizes(self) -> pd.DataFrame:
         """The hidden groups' sizes, with Killworth's estimate beside them. Both use any survey weights.
 
         Each draw of `size` is multiplied by the ratio of the weighted to the unweighted share of ties.
         """
-        hidden, degree, draws = np.flatnonzero(~self._known), self._flat("degree"), self._flat("size")
-        answers, answered = (self._values[name][:, hidden] for name in ("answers", "answered"))
-
-        def share(weight: Array) -> Array:
-            return (weight @ answers + 1e-9) / (degree @ (weight[:, None] * answered) + 1e-9)
-
-        weight = self._values["weight"] / self._values["weight"].mean()
-        table = _intervals(
-            draws * share(weight) / share(np.ones_like(weight)), self.posterior["size"].get_index("group")
-        )
+        hidden = np.flatnonzero(~self._known)
+        draws = self._flat("size") * self._reweighting(self._flat("degree"), hidden, np.ones(1))
+        table = _intervals(draws, self.posterior["size"].get_index("group"))
         return table.assign(
             killworth=[self._values["population"] * self._killworth_share(k, self._known) for k in hidden]
         )
 
     def hide_one(self) -> pd.DataFrame:
-        """Each known group's size as estimated with it hidden, over its true size. 1 is perfect."""
+        """Each known group's size as estimated with it hidden, over its true size. Weights enter as in `sizes`."""
         return self._hidden_in_turn.copy()
 
     @cached_property
@@ -129,6 +132,7 @@ class SurveyFit(Fit):
         ratio, error = (
             Fitted(answers, self._values["answered"], rate, omega, log_mean, float(log_sd), top).ratios(known).T
         )
+        ratio += np.log(self._reweighting(self._flat("degree").mean(axis=0), known, rate[:, known]))
         bounds = {"ratio": ratio, "5%": ratio - _Z_90 * error, "95%": ratio + _Z_90 * error}
         table = np.exp(pd.DataFrame(bounds, [self.model._options["questions"][k] for k in known]))
         if self._is_scale_up:
@@ -146,18 +150,24 @@ class SurveyFit(Fit):
             )
         else:
             shares = self._flat("gender_mixing").mean(axis=0)
+        shares = np.where(np.isin([[0], [1]], self._values["male"]), shares, np.nan)  # with no respondent, all is prior
         return pd.DataFrame(shares, pd.Index(GENDERS, name="ego"), pd.Index(GENDERS, name="alter"))
 
     def bandwidth(self, age: Any) -> xr.DataArray:
         """Draws of the sd of acquaintances' ages, for egos of one or more ages and each pair of genders."""
         self._flat("bandwidth")
-        ages = np.atleast_1d(np.asarray(age, dtype=float))
-        if not ((ages >= 0) & (ages <= OLDEST)).all():
+        ages = np.ravel(age)
+        if ages.dtype.kind not in "iuf" or not ((ages >= 0) & (ages <= OLDEST)).all():
             raise mistake(f"An age is from 0 to {OLDEST} years, not {age!r}.")
-        return bandwidth_at(self.posterior, ages, self.model._options["constants"]["knots"])
+        return bandwidth_at(self.posterior, ages.astype(float), self.model._options["constants"]["knots"])
 
     def kernel(self, age: float) -> xr.DataArray:
-        """Draws of the density of acquaintances over gender and age, for an ego of this age and each gender."""
+        """Draws of the density of acquaintances over gender and age, for an ego of this age and each gender.
+
+        The kernel is normal, so for a young ego it gives some share to ages below 0, which are left out here.
+        """
+        if np.ndim(age):
+            raise mistake(f"kernel takes one age, not {age!r}.")
         width, years = (
             self.bandwidth(age).isel(age=0, drop=True),
             xr.DataArray(np.arange(101), {"alter_age": np.arange(101)}),
