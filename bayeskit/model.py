@@ -217,10 +217,10 @@ class Model:
     def __reduce__(self) -> tuple[Any, ...]:
         return KINDS[self._kind]._restore, (self._state(),)
 
-    def _optimised(self, data: Dataset | None) -> Graph:
+    def _optimised(self, data: Dataset | None, keep_rows: bool = False) -> Graph:
         if self._no_stan:
             raise mistake(f"The model {self.name!r} has no Stan program. {self._no_stan}")
-        return optimise(self._graph, data, self._passes())
+        return optimise(self._graph, data, self._passes(), keep_rows)
 
     def _snapshot(self) -> Model:
         """A copy that later declarations leave alone."""

@@ -10,6 +10,7 @@ import bayeskit as bk
 from bayeskit.compiler import optimise
 from bayeskit.language import density
 from bayeskit.language.evaluate import Evaluator
+from bayeskit.language.layout import Layout
 from bayeskit.models.curves.shapes import COEFFICIENTS
 
 
@@ -70,3 +71,19 @@ def test_odd_tables():
         model.fit(table.assign(dose=1, b0=[1, -1, 1]))
     with unwarned():
         assert quick_fit(bk.models.curve("dip"), {"group": [1], "x": [0], "y": [0]}).posterior["a"].shape[2:] == (1, 8)
+
+
+def test_centring_by_coefficient_keeps_the_posterior():
+    model = bk.models.curve("linear")
+    data = model._bind(bk.datasets.curves("linear", 6, 40, seed=1))
+    graph = model._optimised(data)
+    completed = graph.completed(data)
+    assert list(completed.values["centred"]) == [1, 1, 0]
+    assert_engine_agrees(graph, completed)
+    passed, plain = Layout(graph, completed), Layout(model._graph, data)
+    points = np.random.default_rng(1).normal(0, 0.5, (4, passed.size))
+    values = passed.constrain(points)[0]
+    at = passed.evaluator.given(values)
+    values = {name: at(graph[name].node) for name in ("mu", "tau", "a")}
+    jacobian = 6 * np.log(values["tau"][:, 2])
+    assert np.ptp(passed.log_density(points) - jacobian - plain.log_density(plain.unconstrain(values))) < 1e-8

@@ -12,10 +12,12 @@ import pytest
 from helpers import SCHOOLS, assert_engine_agrees, schools_model, unwarned
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import bayeskit as bk
 from bayeskit.inference.ep import pools, rounds
 from bayeskit.inference.ep.gaussians import Gaussian, damped, is_positive_definite, matching
+from bayeskit.inference.ep.sampling import bend
 from bayeskit.inference.ep.site import Site
 from bayeskit.inference.ep.site_graph import SHARED, site_graph
 from bayeskit.inference.ep.split import split_model
@@ -72,6 +74,14 @@ def test_a_gaussian_model_gives_the_closed_form(options, here, engine):
     )
 
 
+def test_a_function_of_the_factor_sees_the_levels_of_the_whole(here):
+    m, trend = bk.Model(), bk.function("trend", "real trend(int k, real b) { return k * b; }")
+    m.observe("y", bk.Normal(trend(m.factor("g"), m.param("b", bk.Normal(0, 1))), 1))
+    k = np.arange(1, 9)
+    history = m.fit({"g": k, "y": 2 * k}, "ep", tilted="laplace", seed=1, executor=here)._groups["ep_history"]
+    assert history["mean"].values[-1, 0] == pytest.approx(2 * k @ k / (1 + k @ k))
+
+
 def test_a_users_model_with_constraints_and_heavy_tailed_priors(here):
     m = bk.Model()
     g, x, term = m.factor("g"), m.data("x"), m.dim("term", 2)
@@ -95,7 +105,7 @@ def test_the_real_schools_agree_with_nuts(reference):
         bk.models.curve("linear", "stu_ses", "stu_mathscore", "sch_id"),
         reference / "textbook" / "nelsSES.csv",
     )
-    exact = model.fit(data, seed=1).summary(["mu", "tau"])
+    exact = model.fit(data, seed=1, draws=3000).summary(["mu", "tau"])
     with unwarned():  # one tau is skewed
         fit = model.fit(data, "ep", sites=10, seed=1)
     assert_close(fit, exact["mean"], exact["sd"], ["mu", "tau"])
@@ -128,12 +138,14 @@ def test_the_site_program_uses_the_transforms_of_the_prior():
     assert_engine_agrees(at.graph, at.data)
 
 
+TOTAL = "real total_lpdf(real y, vector a) { return normal_lpdf(y | sum(a), 1); }"
 TIED = {
     r"in 'y', mean\(a\) ties": lambda m, g, x, a: a[g] - bk.mean(a),
     r"a\[1\] ties": lambda m, g, x, a: a[g] - a[0],
     r"cumulative_sum\(a\) ties": lambda m, g, x, a: bk.cumulative_sum(a)[g],
     "rival ties": lambda m, g, x, a: a[g] - a[m.factor("rival", levels=g)],
     "in 'c', its distribution ties": lambda m, g, x, a: m.param("c", bk.Normal(0, 1), by=g, ordered=True)[g],
+    "in 'z', its distribution ties": lambda m, g, x, a: m.observe("z", bk.distribution("total", TOTAL)(a), shape=()),
     r"sum\(x .\* a\[g\]\) ties": lambda m, g, x, a: bk.sum(x * a[g]),
 }
 
@@ -145,12 +157,17 @@ def test_a_model_that_does_not_split_names_the_term(message):
     a = m.param("a", bk.Normal(m.param("mu", bk.Normal(0, 1)), 1), by=g)
     m.observe("y", bk.Normal(TIED[message](m, g, x, a), 1))
     with pytest.raises(bk.ModelError, match=message):
-        m.fit({"g": [1, 2], "rival": [2, 1], "x": [0, 1], "y": [0, 1]}, "ep", by="g")
+        m.fit({"g": [1, 2], "rival": [2, 1], "x": [0, 1], "y": [0, 1], "z": 1}, "ep", by="g")
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"sites": 21}, "at most 20"), ({"by": "ses"}, "Unknown factor"), ({"executor": 4}, "Client")],
+    [
+        ({"sites": 21}, "at most 20"),
+        ({"by": "ses"}, "Unknown factor"),
+        ({"executor": 4}, "Client"),
+        ({"checkpoint": True}, "path of a file"),
+    ],
 )
 def test_bad_options(options, message):
     with pytest.raises(bk.ModelError, match=message):
@@ -219,9 +236,50 @@ def test_an_ep_fit_is_a_normal_fit(baseline, tmp_path):
         assert back.refit().posterior.equals(baseline.posterior)  # on local processes this time
 
 
-def test_a_run_that_did_not_converge_says_so(here):
-    with pytest.warns(bk.BayeskitWarning, match="EP did not converge"):
-        schools_model().fit(SCHOOLS, executor=here, tilted="laplace", max_rounds=1, **SMALL)
+def test_a_run_that_did_not_converge_says_so_and_can_go_on(here, tmp_path):
+    options = SMALL | {
+        "executor": here,
+        "tilted": "laplace",
+        "checkpoint": tmp_path / "run.npz",
+        "draws": np.int64(500),
+    }
+    with pytest.warns(bk.BayeskitWarning, match="EP did not converge in 1 rounds"):
+        schools_model().fit(SCHOOLS, max_rounds=1, **options)
+    with unwarned():
+        resumed, fresh = (schools_model().fit(SCHOOLS, **options | own) for own in ({}, {"checkpoint": None}))
+    assert "EP converged" in str(resumed.diagnose())
+    assert resumed.posterior.equals(fresh.posterior)
+
+
+def test_laplace_sites_give_one_answer_in_any_units(here):
+    data, means = bk.datasets.curves("linear", 24, 60, seed=1), []
+    for unit in (1, 1e-6, 1e9):
+        table = {"x": data["x"], "y": data["y"] * unit, "group": data["group"]}
+        fit = bk.models.curve("linear").fit(table, "ep", tilted="laplace", seed=1, executor=here)
+        means.append(fit.summary(["mu", "tau"]).iloc[[0, 1, 3, 4], :2] / unit)
+    for other in means[1:]:  # the search stops within 0.02 sd
+        assert ((other - means[0]).abs().max(axis=1) < 0.04 * means[0]["sd"]).all()
+
+
+def test_skewness_of_correlated_parameters():
+    """x is the log of a gamma variable, and y is x with a little noise, so both have its skewness."""
+    rng, shape, noise = np.random.default_rng(1), 20, 0.05
+    x = np.log(rng.gamma(shape, size=400_000))
+    points, weights = np.column_stack([x, rng.normal(x, noise)]), np.full(len(x), 1 / len(x))
+    pull = (points[:, 1] - x) / noise**2
+    residuals = matching(points, np.column_stack([shape - np.exp(x) + pull, -pull]), weights)[1]
+    found = bend(points, residuals, weights) * points.std(axis=0) ** 3
+    np.testing.assert_allclose(found, stats.skew(points), atol=4.5 * np.sqrt(6 / len(x)))
+
+
+@pytest.mark.parametrize("message", ["tau is skewed", "comparison in the model depends on tau"])
+def test_what_a_normal_cannot_follow_is_flagged(message, here):
+    m = bk.Model()
+    g, tau = m.factor("g"), m.param("tau", bk.HalfNormal(1))
+    mean = m.param("z", bk.Normal(0, 1), by=g)[g] * tau
+    m.observe("y", bk.Normal(mean if "skewed" in message else mean + bk.where(tau > 1, 1, 0), 1))
+    with pytest.warns(bk.BayeskitWarning, match=message):
+        m.fit({"g": range(8), "y": np.linspace(-1, 1, 8)}, "ep", tilted="laplace", seed=1, executor=here)
 
 
 @pytest.mark.parametrize("last_round", [1, -2, -1])

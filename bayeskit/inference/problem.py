@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayeskit.compiler import compile_graph, optimise
+from bayeskit.compiler import compile_graph
 from bayeskit.engines import ENGINES, Target
 from bayeskit.errors import mistake, require_choice, require_count
 from bayeskit.language import simulate
@@ -72,10 +72,7 @@ class Problem:
     @cached_property
     def graph(self) -> Graph:
         """The graph to sample: the user's, after the passes."""
-        graph, data = self.source.graph, self.source.data
-        if not self.passes:
-            return graph
-        return optimise(graph, data, keep_rows=True) if self.keep_rows else self.source.model._optimised(data)
+        return self.source.model._optimised(self.source.data, self.keep_rows) if self.passes else self.source.graph
 
     @cached_property
     def data(self) -> Dataset:

@@ -103,6 +103,8 @@ def fit(
     pools.require_executor(executor)
     if not (isinstance(damping, Real) and 0 < damping <= 1):
         raise mistake(f"damping is the share of each update to take: above 0 and at most 1, not {damping!r}.")
+    if not isinstance(checkpoint, (str, os.PathLike, type(None))):
+        raise mistake(f'checkpoint is the path of a file, such as "run.npz", not {checkpoint!r}.')
     problem = replace(problem, keep_rows=True)
     split = split_model(problem.graph, problem.data, by)
     layout = Layout(split.shared_graph(), split.data)
@@ -121,12 +123,14 @@ def fit(
     settings = rounds.Settings(
         tilted, updates, damping, max_rounds, problem.chains, problem.draws, problem.seed, accept
     )
-    identity = {"model": hashlib.sha256(json.dumps(serialise.to_json(problem.source.graph)).encode()).hexdigest()}
+    identity: dict[str, Any] = {
+        "model": hashlib.sha256(json.dumps(serialise.to_json(problem.source.graph)).encode()).hexdigest()
+    }
     identity |= {"data": problem.data.digest(), "by": split.factor.name, "engine": target.name}
-    saved = checkpoint and Checkpoint(
-        Path(checkpoint), identity | {"sites": len(members), "passes": problem.passes} | asdict(settings)
-    )
-    run = (saved and saved.read()) or run
+    identity |= {"sites": len(members), "passes": problem.passes} | asdict(settings)
+    del identity["max_rounds"]
+    saved = checkpoint and Checkpoint(Path(checkpoint), identity)
+    run = rounds.reopened((saved and saved.read()) or run, settings)
     workers = min(problem.parallel or cores(), 1 if updates == "serial" and tilted == "nuts" else len(members))
     with pools.opened(places, executor, workers) as pool, bar(None, "EP rounds", problem.progress) as progress:
         while run.phase != rounds.DONE:
@@ -148,6 +152,5 @@ def fit(
     options |= {"max_rounds": max_rounds, "target_accept": target_accept}
     names = layout.names()
     groups = {"ep_history": trust.history(run.history, names)}
-    return problem.result(
-        "ep", options, sampled, stats, target, findings=list(trust.findings(run.history, names)), groups=groups
-    )
+    findings = list(trust.findings(run.history, names, split.switches()))
+    return problem.result("ep", options, sampled, stats, target, findings=findings, groups=groups)

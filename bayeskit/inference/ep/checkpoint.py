@@ -33,9 +33,11 @@ class Checkpoint:
         }
         head = {"version": VERSION, "identity": self.identity, "phase": run.phase, "history": run.history}
         with files.replacing(self.path) as partial, partial.open("wb") as file:
-            np.savez(file, head=np.array(json.dumps(head)), **arrays)
+            np.savez(file, head=np.array(json.dumps(head, default=lambda number: number.item())), **arrays)
 
     def read(self) -> Run | None:
+        if self.path.is_dir():
+            raise DataError(f"{self.path} is a folder. Name a file for the checkpoint, such as run.npz.")
         if not self.path.exists():
             return None
         try:

@@ -15,7 +15,9 @@ from bayeskit.inference.posterior import Posterior
 from bayeskit.language.dataset import Values
 from bayeskit.language.nodes import Array
 
-_STEP, _NEWTON_STEPS, _PAIRS = 1e-5, 60, 32
+#: Differences are taken over these shares of a parameter's scale, which is guessed until a curvature gives it.
+_STEP, _SHARED_STEP, FIRST_SCALE = 1e-4, 3e-3, 0.03
+_NEWTON_STEPS, _PAIRS = 60, 32
 
 
 @dataclass(frozen=True)
@@ -51,33 +53,51 @@ class _Conditional:
     def __init__(self, posterior: Posterior, blocks: Array, shared: Array) -> None:
         self.target, self.blocks, self.shared = posterior.target, blocks, shared
 
-    def at(self, local: Array, shift: Array | float = 0.0) -> tuple[Array, Array, Array]:
+    def at(self, local: Array) -> tuple[Array, Array, Array]:
         """The density, and its gradients in the shared and the local parameters, for each row."""
-        shared = np.broadcast_to(self.shared + shift, (len(local), len(self.shared)))
+        shared = np.broadcast_to(self.shared, (len(local), len(self.shared)))
         values, gradients = self.target.log_density(np.hstack([shared, local]))
         return values, gradients[:, : len(self.shared)], gradients[:, len(self.shared) :]
 
-    def root(self, local: Array, gradient: Array) -> Array:
-        """For each group, a square root of the inverse Hessian, with any negative curvature turned over."""
-        groups, width = self.blocks.shape
-        moves = spread(self.blocks, np.broadcast_to(np.eye(width)[:, None, :], (width, groups, width)))
-        columns = _gather(self.blocks, gradient - self.at(local + _STEP * moves)[2]) / _STEP
+    def root(self, local: Array, gradient: Array, scales: Array) -> tuple[Array, Array]:
+        """Each group's square root of the inverse Hessian, with any negative curvature turned over; and new scales."""
+        width = self.blocks.shape[1]
+        moves = spread(self.blocks, _STEP * scales * np.eye(width)[:, None, :])
+        columns = _gather(self.blocks, gradient - self.at(local + moves)[2]) / (_STEP * scales.T[:, :, None])
         hessian = np.nan_to_num(columns.transpose(1, 0, 2)) + np.eye(width) * (self.blocks < 0)[:, None, :]
-        scale = 1 / np.sqrt(np.abs(np.diagonal(hessian, axis1=1, axis2=2)) + 1e-12)
+        steepness = np.abs(np.diagonal(hessian, axis1=1, axis2=2))
+        scale = np.where(steepness > 0, steepness**-0.5, 1e3 * scales)
         values, vectors = np.linalg.eigh(
             (hessian + hessian.transpose(0, 2, 1)) / 2 * scale[:, :, None] * scale[:, None, :]
         )
-        return scale[:, :, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))[:, None, :]
+        # The symmetric root, since eigenvectors can leap between two points that are close.
+        inner = vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))[:, None, :] @ vectors.transpose(0, 2, 1)
+        return scale[:, :, None] * inner, scale
 
-    def climb(self, local: Array) -> tuple[Array, Array, float]:
-        """Newton's method with backtracking: the mode, the roots there, and the height."""
+    def solve(self, root: Array, gradients: Array) -> Array:
+        """The inverse Hessian times each gradient."""
+        return spread(self.blocks, np.einsum("gij,gkj,...gk->...gi", root, root, _gather(self.blocks, gradients)))
+
+    def score(self, local: Array, scales: Array) -> Array:
+        """The gradient of the likelihood with the groups integrated out, from a point at or near their mode."""
+        (groups, width), (_, (at_mode,), (gradient,)) = self.blocks.shape, self.at(local[None])
+        root = self.root(local, gradient, scales)[0]
+        # Two points on each axis give the exact mean of anything quadratic.
+        axes = np.sqrt(width) * np.concatenate([np.eye(width), -np.eye(width)])[:, None, :]
+        noise = local_noise({"blocks": self.blocks, "root": root}, np.broadcast_to(axes, (2 * width, groups, width)))
+        _, scores, slopes = self.at(local + noise)
+        # A skewed group's mean is off its mode, by as much as makes its own mean gradient zero.
+        at_mean = self.at((local + self.solve(root, slopes.mean(axis=0)))[None])[1][0]
+        return np.asarray(scores.mean(axis=0) + at_mean - at_mode)
+
+    def climb(self, local: Array, scales: Array) -> tuple[Values, float]:
+        """Newton's method with backtracking: the mode with the roots and scales there, and the height."""
         (height,), _, (gradient,) = self.at(local[None])
         for _ in range(_NEWTON_STEPS):
-            root = self.root(local, gradient)
-            white = np.einsum("gij,gi->gj", root, _gather(self.blocks, np.nan_to_num(gradient)))
-            if (white**2).sum() < 1e-5:
+            root, scales = self.root(local, gradient, scales)
+            step = self.solve(root, np.nan_to_num(gradient))
+            if step @ np.nan_to_num(gradient) < 1e-5:
                 break
-            step = spread(self.blocks, np.einsum("gij,gj->gi", root, white))
             for size in 0.4 ** np.arange(20):
                 (value,), _, (slope,) = self.at((local + size * step)[None])
                 if value > height and np.isfinite(slope).all():
@@ -85,7 +105,7 @@ class _Conditional:
                     break
             else:
                 break
-        return local, root, float(height)
+        return {"local": local, "root": root, "scales": scales}, float(height)
 
 
 def _whitened_normals(groups: int, width: int) -> Array:
@@ -95,32 +115,32 @@ def _whitened_normals(groups: int, width: int) -> Array:
     return (left @ right).transpose(1, 0, 2) * np.sqrt(normals.shape[1])
 
 
-def expand(site: Site, state: Values, shared: Array) -> tuple[Values, Expansion]:
-    """The score is its conditional mean, and the curvature follows from Louis's identity."""
+def _misfit(conditional: _Conditional, state: Values) -> float:
+    normals = _whitened_normals(*state["blocks"].shape)
+    normals = np.concatenate([normals, -normals])
+    heights = conditional.at(state["local"] + local_noise(state, normals))[0]
+    return float((heights + (normals**2).sum(axis=(1, 2)) / 2).std() / len(state["blocks"]) ** 0.5)
+
+
+def expand(site: Site, state: Values, request: tuple[Array, Array]) -> tuple[Values, Expansion]:
+    """At a point with these scales. The curvature is from differences of the score, as the groups follow the point."""
+    (shared, scales), local = request, state["local"]
     with site.opened() as posterior, np.errstate(all="ignore"):
         blocks = state["blocks"] if "blocks" in state else site.blocks(posterior.layout)
-        conditional, size = _Conditional(posterior, blocks, shared), len(shared)
-        if not blocks.size:
-            local, root, height = state["local"], np.zeros((1, 0, 0)), float(conditional.at(state["local"][None])[0][0])
+        here, steps = _Conditional(posterior, blocks, shared), _SHARED_STEP * scales
+        moved = [_Conditional(posterior, blocks, shared + step) for step in np.diag(steps)]
+        if blocks.size:
+            new, height = here.climb(local, state.get("scales", np.full(blocks.shape, FIRST_SCALE)))
+            new |= {"blocks": blocks, "centre": shared}
+            slopes = np.array([own.at(new["local"][None])[2][0] for own in (here, *moved)])
+            new["response"] = here.solve(new["root"], (slopes[1:] - slopes[0]) / steps[:, None])
+            places = new["local"] + np.vstack([0 * local, steps[:, None] * new["response"]])
+            scores = [own.score(place, new["scales"]) for own, place in zip((here, *moved), places, strict=True)]
+            value, misfit = height + float(np.linalg.slogdet(new["root"])[1].sum()), _misfit(here, new)
         else:
-            local, root, height = conditional.climb(state["local"])
-        new, (groups, width) = {"local": local, "root": root, "blocks": blocks, "centre": shared}, blocks.shape
-        # Two points on each axis give the exact mean of anything quadratic.
-        axes = np.sqrt(width) * np.concatenate([np.eye(width), -np.eye(width)]) if width else np.zeros((1, 0))
-        points = local + local_noise(new, np.broadcast_to(axes[:, None, :], (len(axes), groups, width)))
-        _, score, slope = conditional.at(points)
-        moved = [conditional.at(points, step) for step in _STEP * np.eye(size)]
-        complete = np.array([(score - scores).mean(axis=0) for _, scores, _ in moved]) / _STEP
-        cross = np.array([(slopes - slope).mean(axis=0) for _, _, slopes in moved]) / _STEP
-        white = np.einsum("gij,sgi->sgj", root, _gather(blocks, cross)) if width else np.zeros((size, 1, 0))
-        # The score's variance has a linear part, known exactly, and an even part from mirrored draws.
-        normals = _whitened_normals(groups, width)
-        ahead, behind = (conditional.at(local + local_noise(new, sign * normals)) for sign in (1, -1))
-        even = (ahead[1] + behind[1]) / 2
-        missing = np.einsum("sgj,tgj->st", white, white) + np.cov(even.T).reshape(size, size)
-        ratios = np.concatenate([ahead[0], behind[0]]) + np.tile((normals**2).sum(axis=(1, 2)), 2) / 2
-        value = height + float(np.linalg.slogdet(root)[1].sum())
-        expansion = Expansion(
-            value, score.mean(axis=0), (complete + complete.T) / 2 - missing, ratios.std() / groups**0.5
-        )
-        return new | {"response": local_noise(new, white)}, expansion
+            new = {"local": local, "root": np.zeros((1, 0, 0)), "blocks": blocks, "centre": shared}
+            new["response"] = np.zeros((len(shared), 0))
+            scores = [own.at(local[None])[1][0] for own in (here, *moved)]
+            value, misfit = float(here.at(local[None])[0][0]), 0.0
+        curvature = (scores[0] - np.array(scores[1:])) / steps[:, None]
+        return new, Expansion(value, scores[0], (curvature + curvature.T) / 2, misfit)

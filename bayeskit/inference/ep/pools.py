@@ -85,13 +85,16 @@ class DaskPool:
         return [state if isinstance(state, dict) else state.result() for state in states]
 
 
+Pool = LocalPool | DaskPool
+
+
 def require_executor(executor: Any) -> None:
     if executor is not None and not hasattr(executor, "gather") and not isinstance(executor, Executor):
         raise mistake(f"executor must be a dask.distributed.Client or a concurrent.futures.Executor, not {executor!r}.")
 
 
 @contextmanager
-def opened(sites: Sequence[Site], executor: Any, workers: int) -> Iterator[LocalPool | DaskPool]:
+def opened(sites: Sequence[Site], executor: Any, workers: int) -> Iterator[Pool]:
     if executor is not None:
         yield DaskPool(sites, executor) if hasattr(executor, "gather") else LocalPool(sites, executor)
     elif workers == 1:

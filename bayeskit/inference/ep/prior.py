@@ -12,23 +12,21 @@ from bayeskit.language.layout import Layout
 from bayeskit.language.nodes import Array
 from bayeskit.results.pareto import smooth_tail
 
-_STEP, _PAIRS = 1e-4, 1000
+#: Differences are taken over this share of a parameter's scale.
+_STEP, _PAIRS = 1e-3, 1000
 
 
-def _gradients(layout: Layout, points: Array) -> Array:
-    steps = _STEP * np.eye(layout.size)
+def _gradients(layout: Layout, points: Array, steps: Array) -> Array:
     with np.errstate(invalid="ignore"):
-        return np.column_stack([layout.log_density(points + s) - layout.log_density(points - s) for s in steps]) / (
-            2 * _STEP
-        )
+        rises = [layout.log_density(points + s) - layout.log_density(points - s) for s in np.diag(steps)]
+    return np.column_stack(rises) / (2 * steps)
 
 
-def expand(layout: Layout, point: Array) -> Expansion:
-    steps = _STEP * np.eye(layout.size)
-    (gradient,), ahead, behind = np.split(
-        _gradients(layout, np.vstack([point, point + steps, point - steps])), [1, 1 + layout.size]
-    )
-    curvature = (behind - ahead) / (2 * _STEP)
+def expand(layout: Layout, point: Array, scales: Array) -> Expansion:
+    steps = _STEP * scales
+    points = np.vstack([point, point + np.diag(steps), point - np.diag(steps)])
+    (gradient,), ahead, behind = np.split(_gradients(layout, points, steps), [1, 1 + layout.size])
+    curvature = (behind - ahead) / (2 * steps[:, None])
     return Expansion(float(layout.log_density(point[None])[0]), gradient, (curvature + curvature.T) / 2)
 
 
@@ -36,7 +34,7 @@ def update(layout: Layout, factor: Gaussian, whole: Gaussian) -> Update:
     """By importance sampling from the whole approximation, with the same normals in every round."""
     normals = np.random.default_rng(0).standard_normal((_PAIRS, layout.size))
     points = whole.transform(np.vstack([normals, -normals]))
-    scores = _gradients(layout, points)
+    scores = _gradients(layout, points, _STEP * np.diag(whole.precision) ** -0.5)
     points, scores = (values[np.isfinite(scores).all(axis=1)] for values in (points, scores))
     weights = softmax(smooth_tail(layout.log_density(points) - factor.log_density(points))[0])
     proposed, residuals = matching(points, scores, weights)

@@ -11,14 +11,14 @@ import numpy as np
 from bayeskit.errors import ModelError
 from bayeskit.inference.ep import laplace, prior, sampling
 from bayeskit.inference.ep.gaussians import Gaussian, damped, is_positive_definite, stacked
-from bayeskit.inference.ep.pools import DaskPool, LocalPool
+from bayeskit.inference.ep.pools import Pool
 from bayeskit.language.dataset import Values
 from bayeskit.language.layout import Layout
 from bayeskit.language.nodes import Array
 
 #: The search for the mode, rounds with few draws, rounds with all the draws, and the end.
 SEARCH, PILOT, FULL, DONE = range(4)
-_TOLERANCE, _MOST_SEARCH_ROUNDS, _LEAST_PILOT_DRAWS = 0.02, 60, 600
+_TOLERANCE, _LEAST_PILOT_DRAWS = 0.02, 600
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Run:
     factors: Gaussian
     #: Each site's state, or a handle to it.
     states: list[Any]
-    #: In the search: the best point so far, its value, and the step to try from it.
+    #: In the search: the best point so far, its value, each parameter's scale there, and the step to try.
     search: Values
     #: One entry for each round.
     history: list[dict[str, Any]]
@@ -51,54 +51,100 @@ def begin(shared: Array, locals_: list[Array]) -> Run:
     count, size = len(locals_) + 1, len(shared)
     factors = Gaussian(np.tile(np.eye(size), (count, 1, 1)) / count, np.tile(shared, (count, 1)) / count)
     search = {"point": shared, "value": np.array(-np.inf), "step": np.zeros(size)}
+    search["scales"] = np.full(size, laplace.FIRST_SCALE)
     return Run(SEARCH, factors, [{"local": local} for local in locals_], search, [])
+
+
+def _rounds_left(run: Run, settings: Settings) -> int:
+    """The search and the sampling each have `max_rounds` of their own."""
+    return settings.max_rounds - sum((past["phase"] == SEARCH) == (run.phase == SEARCH) for past in run.history)
+
+
+def reopened(run: Run, settings: Settings) -> Run:
+    """A run that stopped short of convergence goes on, if it has since been given more rounds."""
+    if run.phase != DONE or run.history[-1].get("converged"):
+        return run
+    last = replace(run, phase=run.history[-1]["phase"])
+    return last if _rounds_left(last, settings) > 0 else run
 
 
 def _turned_over(curvature: Array) -> Array:
     """The matrix with its eigenvalues made positive, so that Newton's step climbs even at a saddle."""
-    scale = np.sqrt(np.abs(np.diag(curvature)) + 1e-8)
+    scale = np.sqrt(np.where(np.diag(curvature) != 0, np.abs(np.diag(curvature)), 1e-8))
     values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
     return (vectors * np.maximum(np.abs(values), 1e-9)) @ vectors.T * np.outer(scale, scale)
 
 
-def _search(run: Run, pool: LocalPool | DaskPool, layout: Layout, settings: Settings) -> tuple[Run, dict[str, Any]]:
-    point, count = run.search["point"] + run.search["step"], len(run.states)
-    states, timed = pool.run(laplace.expand, range(count), run.states, [point] * count)
-    parts = [*(reply for reply, _ in timed), prior.expand(layout, point)]
+def _expansions(
+    run: Run, pool: Pool, layout: Layout, point: Array
+) -> tuple[list[Any], list[laplace.Expansion], list[float]]:
+    """The sites' new states; each site's expansion at a point, and then the prior's; and the sites' seconds."""
+    count, scales = len(run.states), run.search["scales"]
+    states, timed = pool.run(laplace.expand, range(count), run.states, [(point, scales)] * count)
+    return states, [*(reply for reply, _ in timed), prior.expand(layout, point, scales)], [taken for _, taken in timed]
+
+
+def _probed(run: Run, pool: Pool, layout: Layout, gradient: Array, entry: dict[str, Any]) -> dict[str, Any]:
+    """The entry with the skewness, from how the gradient bends one sd to either side along every axis at once."""
+    whole, point = run.factors.total(), run.search["point"]
+    step = whole.transform(np.random.default_rng(0).choice([-1.0, 1.0], len(point))) - whole.mean
+    probes = [_expansions(run, pool, layout, point + sign * step)[1:] for sign in (1, -1)]
+    bend = np.sum([part.gradient for parts, _ in probes for part in parts], axis=0) - 2 * gradient
+    return entry | {
+        "skew": np.nan_to_num(whole.covariance @ bend / whole.sd, nan=np.inf, posinf=np.inf).tolist(),
+        "slowest": entry["slowest"] + sum(max(seconds) for _, seconds in probes),
+        "work": entry["work"] + sum(sum(seconds) for _, seconds in probes),
+    }
+
+
+def _search(run: Run, pool: Pool, layout: Layout, settings: Settings) -> tuple[Run, dict[str, Any]]:
+    point = run.search["point"] + run.search["step"]
+    states, parts, seconds = _expansions(run, pool, layout, point)
     value, gradient, curvature = (
         np.sum([getattr(p, name) for p in parts], axis=0) for name in ("value", "gradient", "curvature")
     )
-    seconds = [taken for _, taken in timed]
-    entry = {"slowest": max(seconds), "work": sum(seconds), "misfit": float(np.max([part.misfit for part in parts]))}
-    # The score leaves out how the groups' curvature changes, so the value may dip a little near the mode.
+    entry: dict[str, Any] = {
+        "slowest": max(seconds),
+        "work": sum(seconds),
+        "misfit": float(np.max([part.misfit for part in parts])),
+    }
+    # The score is not exactly the value's gradient, so the value may dip a little near the mode.
     if not (value > run.search["value"] - 1 and np.isfinite(curvature).all() and np.isfinite(gradient).all()):
-        if not run.history:
+        is_first = not np.isfinite(run.search["value"])  # then the scales may be far too large
+        if is_first and (not np.isfinite(value) or run.search["scales"].max() < 1e-12):
             raise ModelError(
                 "The density or its gradient is not finite near the starting values. Give start= for the parameters."
             )
-        run, entry = replace(run, search=run.search | {"step": run.search["step"] / 4}), entry | {"damping": 0.0}
+        shorter = {"scales": run.search["scales"] / 1000} if is_first else {"step": run.search["step"] / 4}
+        run, entry = replace(run, search=run.search | shorter), entry | {"damping": 0.0}
     else:
         precision = _turned_over(curvature)
-        step = np.linalg.solve(precision, gradient)
+        scales = np.diag(precision) ** -0.5
+        # Differences over steps that are far from the scale are no guide, but they do correct the scale.
+        in_scale = bool(((scales > run.search["scales"] / 30) & (scales < 1000 * run.search["scales"])).all())
+        step = np.linalg.solve(precision, gradient) * in_scale
         whole = Gaussian(precision, precision @ (point + step))
         change = float(np.abs(step / whole.sd).max())
         shares = stacked([whole] * len(parts)).scaled(np.full(len(parts), 1 / len(parts)))
         proposed = stacked([Gaussian(part.curvature, part.gradient + part.curvature @ point) for part in parts])
         is_peak = is_positive_definite(curvature)
         factors = damped(shares, proposed, 1.0)[0] if is_peak else shares
-        run = replace(run, factors=factors, states=states, search={"point": point, "value": value, "step": step})
+        search = {"point": point, "value": value if in_scale else np.array(-np.inf), "step": step, "scales": scales}
+        run = replace(run, factors=factors, states=states, search=search)
         # Sampling needs only a fair start.
         entry |= {
             "change": change,
             "damping": 1.0,
-            "converged": is_peak and change < _TOLERANCE * (1 if settings.tilted == "laplace" else 15),
+            "converged": in_scale and is_peak and change < _TOLERANCE * (1 if settings.tilted == "laplace" else 15),
         }
-    if entry.get("converged") or len(run.history) + 1 >= min(_MOST_SEARCH_ROUNDS, 3 * settings.max_rounds):
+        if entry["converged"] and settings.tilted == "laplace":
+            entry = _probed(run, pool, layout, gradient, entry)
+    if entry.get("converged") or _rounds_left(run, settings) <= 1:
         run = replace(run, phase=DONE if settings.tilted == "laplace" else PILOT)
     return run, entry
 
 
-def _sampling(run: Run, pool: LocalPool | DaskPool, layout: Layout, settings: Settings) -> tuple[Run, dict[str, Any]]:
+def _sampling(run: Run, pool: Pool, layout: Layout, settings: Settings) -> tuple[Run, dict[str, Any]]:
     count, factors, states, before = len(run.states), run.factors, list(run.states), run.factors.total()
     pilot = max(settings.draws // 4, -(-_LEAST_PILOT_DRAWS // settings.chains))
     draws = min(settings.draws, pilot) if run.phase == PILOT else settings.draws
@@ -146,12 +192,11 @@ def _sampling(run: Run, pool: LocalPool | DaskPool, layout: Layout, settings: Se
     }
     entry |= {"slowest": sum(map(max, seconds)), "work": sum(map(sum, seconds))}
     entry["skew"] = (np.sum([reply.bend for reply in replies.values()], axis=0) * whole.sd**3).tolist()
-    used_up = 1 + sum(past["phase"] != SEARCH for past in run.history)
-    out_of_rounds = used_up >= settings.max_rounds - (run.phase == PILOT)
+    out_of_rounds = _rounds_left(run, settings) <= 1 + (run.phase == PILOT)
     return replace(run, factors=factors, states=states, phase=run.phase + (converged or out_of_rounds)), entry
 
 
-def advance(run: Run, pool: LocalPool | DaskPool, layout: Layout, settings: Settings) -> Run:
+def advance(run: Run, pool: Pool, layout: Layout, settings: Settings) -> Run:
     """The run after one more round."""
     started = time.thread_time()
     after, entry = (_search if run.phase == SEARCH else _sampling)(run, pool, layout, settings)

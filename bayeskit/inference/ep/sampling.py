@@ -38,7 +38,7 @@ class Update:
     factor: Gaussian
     #: The Monte Carlo covariance of the site's mean score.
     noise: Array
-    #: The third derivative of the site's log likelihood along each shared parameter.
+    #: The third derivative of the site's log likelihood as each shared parameter moves, and the others with it.
     bend: Array
     sampled: bool
     r_hat: float
@@ -115,9 +115,10 @@ def update(site: Site, state: Values, request: Request) -> tuple[Values, Update]
 
 
 def bend(points: Array, residuals: Array, weights: Array) -> Array:
-    """The mean third derivative along each coordinate, by Stein's identity for a normal."""
-    gaps = (points - weights @ points) ** 2
-    return weights @ (residuals * gaps) / (weights @ gaps) ** 2
+    """The mean third derivative along each coordinate's regression line, by Stein's identity for a normal."""
+    gaps = points - weights @ points
+    covariance = gaps.T @ (weights[:, None] * gaps)
+    return weights @ (residuals @ covariance * gaps**2) / np.diag(covariance) ** 3
 
 
 def local_draws(

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayeskit.compiler.notation import expression
-from bayeskit.errors import mistake, require_choice
+from bayeskit.errors import mistake, require_choice, require_column
 from bayeskit.language.dataset import Dataset, Values
 from bayeskit.language.evaluate import Evaluator
 from bayeskit.language.graph import Graph, Variable
@@ -35,6 +35,12 @@ class Split:
     @property
     def shared(self) -> list[Variable]:
         return [item for item in self.graph.having("parameter") if not self.is_local(item.shape)]
+
+    def switches(self) -> list[str]:
+        """The shared parameters on which a comparison in the density depends."""
+        parts = self.graph.walk(part for item in self.graph.in_density() for part in (item.subject, *item.inputs()))
+        roots = {name for part in parts if part.op.name in ("<", "<=", ">", ">=") for name in self.graph.roots(part)}
+        return [item.name for item in self.shared if item.name in roots]
 
     def shared_graph(self) -> Graph:
         """The shared parameters with their priors, and any observations that belong to no level."""
@@ -64,6 +70,7 @@ class Split:
 
 
 def _choose_factor(graph: Graph, by: str | None) -> Variable:
+    require_column("by", by)
     names = [item.name for item in graph.having("factor") if item.shape == (ROWS,)]
     if by is None and len(names) != 1:
         raise mistake(f"EP splits the rows by a factor: name it with by=. The model's factors are {names}.")
@@ -79,6 +86,8 @@ def _mixes(item: Node, split: Split) -> bool:
     if item.op is VARIABLE:
         declared = split.graph[item.detail]
         return declared.levels == split.levels and declared is not split.factor
+    if split.factor.node in item.args and item.op.name not in ("index", "pick"):
+        return True  # each site numbers its own levels
     local = [arg for arg in item.args if split.is_local(arg.shape)]
     if not local or item.op.elementwise or item.op.name in ("expand", "stack", "transpose"):
         return False
@@ -92,6 +101,13 @@ def _mixes(item: Node, split: Split) -> bool:
     if item.op.name in ("matmul", "rows_dot_product"):
         return split.is_local(item.args[0].shape[-1:])
     return item.op.name != "outer" or len(local) == 2
+
+
+def _law_mixes(item: Variable, split: Split) -> bool:
+    """Whether one draw from a variable's distribution spans several levels, or takes an argument that does."""
+    spans = [arg.shape[-domain.rank :] for arg, domain in zip(item.args, item.law.domains, strict=True) if domain.rank]
+    spans.append(item.shape if item.ordered else item.shape[len(item.batch) :])
+    return any(map(split.is_local, spans))
 
 
 def _refuse(item: Variable, term: str, factor: Variable) -> Exception:
@@ -124,12 +140,9 @@ def split_model(graph: Graph, data: Dataset, by: str | None) -> Split:
     for item in graph.variables:
         if item.role == "generated" or (item.role == "defined" and item.node not in used):
             continue
-        if item.family is not None or item.role == "term":
-            tied = item.family is not None and whole.is_local(
-                item.shape if item.ordered else item.shape[len(item.batch) :]
-            )
-            if tied or whole.is_local(item.shape[1:]):
-                raise _refuse(item, "its distribution", whole.factor)
+        is_random = item.family is not None or item.role == "term"
+        if (item.family is not None and _law_mixes(item, whole)) or (is_random and whole.is_local(item.shape[1:])):
+            raise _refuse(item, "its distribution", whole.factor)
         variables.append(item.with_inputs(lambda root, item=item: rewrite(root, lambda part: rule(part, item))))  # type: ignore[misc]
     result = Split(replace(graph, variables=(*summaries.values(), *variables)), data.with_values(values), whole.factor)
     if not result.shared:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import chdtrc, expit, ndtr, ndtri
 
+from bayeskit.compiler.passes import Pass
 from bayeskit.errors import listing, require_choice
 from bayeskit.language import functions as fn
 from bayeskit.language.dataset import Dataset, Values
@@ -19,6 +20,7 @@ from bayeskit.language.mixture import Mixture
 from bayeskit.language.nodes import Array
 from bayeskit.model import Model
 from bayeskit.models.curves import starts
+from bayeskit.models.curves.centring import centre_by_coefficient
 from bayeskit.models.curves.shapes import COEFFICIENTS, default_priors, means, named
 from bayeskit.models.library import ABOVE_ZERO, LibraryModel, replaced_priors, unknown
 from bayeskit.results.diagnostics import Finding
@@ -62,9 +64,16 @@ class Curve(LibraryModel, kind="curve"):
         priors = dict(zip(_PRIOR_COLUMNS, default_priors(self._coefficients, *scaled), strict=True))
         return replace(table, columns={**table.columns, **priors}, fixed=frozenset(priors))
 
+    def _least_squares(self, data: Dataset) -> Values:
+        return starts.starting_values(self._coefficients, *self._points(data))
+
     def _start(self, data: Dataset) -> Values:
-        values = starts.starting_values(self._coefficients, *self._points(data))
-        return {name: value for name, value in values.items() if name not in self._options["replaced"]}
+        return {
+            name: value for name, value in self._least_squares(data).items() if name not in self._options["replaced"]
+        }
+
+    def _passes(self) -> Mapping[str, Pass]:
+        return {"coefficients with little data standardised": partial(centre_by_coefficient, self._least_squares)}
 
     def _findings(self, fit: Fit) -> list[Finding]:
         """Chains that start together can agree on a poor mode. It shows as a pattern in that group's residuals."""

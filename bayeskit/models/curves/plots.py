@@ -21,10 +21,11 @@ def curves(fit: Fit, groups: Sequence[Any] | None = None) -> Figure:
     model, draws = fit.model, fit._thinned(400)["a"]
     (group, x, y), options = model._points(fit._needing_model("This plot").data), model._options
     labels = [str(label) for label in draws[draws.dims[2]].values]
-    for label in groups or ():
-        require_choice("group", str(label), labels)
+    wanted = [] if groups is None else [str(label) for label in np.ravel(np.array(groups, dtype=object))]
+    for label in wanted:
+        require_choice("group", label, labels)
     spread = np.unique(np.linspace(0, len(labels) - 1, _MOST_GROUPS).astype(int))
-    chosen = [labels.index(str(label)) for label in groups] if groups else list(spread)
+    chosen = [labels.index(label) for label in wanted] or list(spread)
     figure, panels = style.panels(len(chosen), size=(3, 2.2), sharex=True, sharey=True)
     for axes, level in zip(panels, chosen, strict=True):
         rows = np.flatnonzero(group == level)
