@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import difflib
+import reprlib
 import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from types import FrameType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 
 class BayeskitError(Exception):
@@ -83,3 +88,11 @@ def require_column(argument: str, given: object) -> None:
     """Refuse an argument that is neither None nor a column's name."""
     if not isinstance(given, (str, type(None))):
         raise mistake(f"{argument} takes the name of a column, not a {type(given).__name__}.")
+
+
+def as_numbers(argument: str, given: Any) -> NDArray[np.float64]:
+    """An argument as an array of floats."""
+    try:
+        return np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise mistake(f"{argument} must be numbers, in rows of one length; not {reprlib.repr(given)}.") from None

@@ -7,15 +7,19 @@ functions {
   real spaced_gamma_lpdf(vector y, real spacing, real base_alpha, real base_beta) {
     int N = rows(y);
     vector[N] sorted = sort_asc(y);
-    vector[N + 2] u;
-    u[1] = 0;
-    u[N + 2] = 1;
+    vector[N + 2] below = append_row(rep_vector(0, N + 1), 1);
+    vector[N + 2] above = 1 - below;
+    vector[N + 1] gap;
     for (n in 1:N) {
-      u[n + 1] = gamma_cdf(sorted[n] | base_alpha, base_beta);
+      below[n + 1] = gamma_cdf(sorted[n] | base_alpha, base_beta);
+      above[n + 1] = exp(gamma_lccdf(sorted[n] | base_alpha, base_beta));
+    }
+    // From the nearer tail, where the difference keeps its precision.
+    for (n in 1:(N + 1)) {
+      gap[n] = below[n] < 0.5 ? below[n + 1] - below[n] : above[n] - above[n + 1];
     }
     return lgamma(spacing * (N + 1)) - (N + 1) * lgamma(spacing) - lgamma(N + 1.0)
-        + (spacing - 1) * sum(log(u[2:(N + 2)] - u[1:(N + 1)]))
-        + gamma_lpdf(y | base_alpha, base_beta);
+        + (spacing - 1) * sum(log(gap)) + gamma_lpdf(y | base_alpha, base_beta);
   }
 }
 data {

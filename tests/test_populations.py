@@ -80,6 +80,12 @@ def test_the_spacing_density_in_any_model(base, engine):
     assert stats.kstest(gaps, stats.beta(0.5, 1000).cdf).pvalue > 1e-3
 
 
+def test_the_spacing_density_far_in_either_tail(engine):
+    m = bk.Model()
+    m.observe("y", bk.models.spacing(bk.Normal(m.param("mu", bk.Normal(0, 1)), 1), 0.5))
+    assert_engine_agrees(m._graph, m._bind({"y": [-12, 0.3, 11, 12]}), engine)
+
+
 CUTS, SAMPLE = np.array([0.2, 0.7]), {"y": [0.1, 0.15, 0.9]}  # the middle bin is empty
 
 
@@ -181,6 +187,8 @@ def test_ipf_reproduces_the_thesis():
     sample, figure = (np.array([row.split() for row in text.split(";")], dtype=float) for text in (sample, figure))
     margins = [[153, 52, 2017, 1705, 496, 66, 0], [261, 103, 193, 198, 180, 566, 629, 885, 674, 800]]
     np.testing.assert_allclose(bk.models.ipf(sample, margins), figure, atol=0.011)
+    labelled = bk.models.ipf(pd.DataFrame(np.ones((2, 2)), ["a", "b"]), [pd.Series({"b": 90, "a": 10}), [50, 50]])
+    assert labelled.sum(axis=1).to_dict() == {"a": 10, "b": 90}
     with pytest.raises(bk.DataError, match="zeros rule out"):
         bk.models.ipf([[1, 0], [0, 1]], [[1, 2], [2, 1]])
 
@@ -205,6 +213,60 @@ def test_the_full_prior_at_the_size_the_thesis_gave_up_on():
     assert np.isin(sample["income"], values[2]).all()
 
 
+@pytest.mark.parametrize("alpha", [0.05, 0.1])
+def test_alpha_is_recovered_where_gaps_vanish_in_floating_point(alpha):
+    model = population(4000, INCOME)
+    with unwarned():
+        fit = model.fit(model.simulate(1500, 1, parameters={"alpha": alpha}), seed=1, chains=2, draws=400, warmup=200)
+    row = fit.summary().loc["alpha"]
+    assert abs(row["mean"] - alpha) < 4 * row["sd"] < alpha / 4
+
+
+def test_further_attributes_keep_their_relation_to_each_other():
+    rng = np.random.default_rng(1)
+    y, rooms = rng.random(400), rng.normal(6, 2, 400)
+    sample = {
+        "y": y,
+        "rooms": rooms,
+        "beds": rng.normal(rooms / 2, 0.75),
+        "tenure": np.where(y > rng.random(400), 1, 2),
+    }
+    model = population(4000, UNIFORM, "y", 4, 1, attributes=["rooms", "beds", "tenure"])
+    whole = model.fit(sample, seed=1).populations(5, seed=1)
+    assert whole["rooms"].corr(whole["beds"]) == pytest.approx(0.8, abs=4.5 * (1 - 0.8**2) / np.sqrt(400))
+    assert set(whole["tenure"]) == {1, 2}
+    with pytest.warns(bk.BayeskitWarning, match="'tenure' takes 4 whole values"):
+        model._bind(sample | {"tenure": np.arange(400) % 4})
+    with pytest.raises(bk.DataError, match="'tenure'.*too few distinct"):
+        model.fit(sample | {"tenure": np.ones(400)})
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: population(9, UNIFORM).simulate(3, parameters={"alpah": 1}), "Did you mean 'alpha'"),
+        (lambda: population(9, UNIFORM).simulate(3, parameters={"alpha": 0}), "positive number"),
+        (lambda: population(9, UNIFORM, bins=[0.5, 20]), "Check their units"),
+        (lambda: population(9, UNIFORM, bins="abc"), "bins must be numbers"),
+        (lambda: population(9, UNIFORM, within="uniform"), "within= is for the binned"),
+        (lambda: population(9, UNIFORM, bins=2, source_weights={"medians": 1}), "Unknown source"),
+        (lambda: population(9, bk.Normal(0, 1), "y").fit({"y": [0, 50]}), "too far in the tail.*row 1"),
+        (lambda: population(3, UNIFORM, bins=2, members={"zone": [1, 1, 2]}, area="zoen"), "Did you mean 'zone'"),
+        (
+            lambda: population(
+                3, INCOME, bins=2, members={"area": [1] * 3}, medians={"area": [1], "median": [-666], "margin": [9]}
+            ),
+            "'median'.*outside the base's support",
+        ),
+        (lambda: bk.models.fit_base(bk.Gamma, [-5, -2], [1, 2, 3]), "no probability in a bin"),
+        (lambda: bk.models.ipf(pd.DataFrame([[1]], ["a"]), [{"b": 1}, [1]]), "margin is for b"),
+    ],
+)
+def test_impossible_requests_are_refused(call, message):
+    with pytest.raises(bk.BayeskitError, match=message):
+        call()
+
+
 def test_awkward_samples_are_handled_or_named():
     with pytest.raises(bk.DataError, match="3 rows, more than the population's size=2"):
         population(2, INCOME).fit({"income": [1, 2, 3]})
@@ -215,6 +277,10 @@ def test_awkward_samples_are_handled_or_named():
     with pytest.warns(bk.BayeskitWarning, match="rounded to 1000.*alpha measure the rounding"):
         data = population(9, INCOME, resolution=1000)._bind({"income": [0, 5000, 5000]})
     np.testing.assert_allclose(data.values["parted"], [250, 4750, 5250])
+    data = population(9, INCOME, alpha=1, resolution=1000)._bind({"income": [5000, 5000, 5250, 6250]})
+    np.testing.assert_allclose(data.values["parted"], [4750, 5250, 5750, 6250])
+    with pytest.warns(bk.BayeskitWarning, match=r"no one in the bins from 1e\+06.*Merge"):
+        population(9, INCOME, bins=[5e4, 1e6, 2e6])._bind({"income": [1, 6e4]})
     with pytest.raises(bk.ModelError, match="give bins="):
         population(9, INCOME, weights="w")
     with pytest.raises(bk.ModelError, match="no Stan program"):

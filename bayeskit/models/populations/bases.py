@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeskit.errors import DataError, mistake
+from bayeskit.errors import DataError, as_numbers, mistake
 from bayeskit.language.family import FAMILIES, POSITIVE, Distribution, Family
 from bayeskit.language.nodes import Array, number
 
@@ -69,6 +69,12 @@ class Fixed:
         )
         return np.where(below[1:] <= 0.5, np.diff(below), -np.diff(above))
 
+    def resolutions(self, values: Array) -> Array:
+        """The least probability next to each value that rounding leaves measurable."""
+        tail = np.minimum(self.frozen.cdf(values), self.frozen.sf(values))
+        step = np.minimum(self.frozen.pdf(values) * np.spacing(np.abs(values)), 1e-10)
+        return np.maximum(np.maximum(1e-13 * tail, 100 * step), 1e-300)
+
     def quantiles(self, below: Array, above: Array) -> Array:
         """The values with these tail areas, from whichever is the smaller."""
         values, upper = np.empty(len(below)), above < below
@@ -89,7 +95,7 @@ def fit_base(family: Family, cuts: Sequence[float], shares: Sequence[float]) -> 
 
     if not is_continuous(family):
         raise mistake(f"fit_base takes a continuous family such as bk.Gamma, not {family!r}.")
-    edges, weights = np.asarray(cuts, dtype=float), np.asarray(shares, dtype=float)
+    edges, weights = as_numbers("cuts", cuts).ravel(), as_numbers("shares", shares).ravel()
     if len(weights) != len(edges) + 1 or len(edges) < len(family.arguments) or not (np.diff(edges) > 0).all():
         raise DataError(
             f"Give at least {len(family.arguments)} increasing cuts and one more share, not {len(edges)} and "
@@ -116,4 +122,7 @@ def fit_base(family: Family, cuts: Sequence[float], shares: Sequence[float]) -> 
     best = min(
         (minimize(misfit, start, method="Nelder-Mead", options=tight) for start in starts), key=lambda found: found.fun
     )
-    return family(*(float(np.exp(x) if p else x) for x, p in zip(best.x, positive, strict=True)))
+    args = np.where(positive, np.exp(np.where(positive, best.x, 0)), best.x).tolist()
+    if (weights[Fixed(family.name, args).masses(edges) <= 0] > 0).any():
+        raise DataError(f"{family.name} has no probability in a bin that has a share. Choose a family that covers it.")
+    return family(*args)

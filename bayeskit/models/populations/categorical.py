@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import softmax
 
-from bayeskit.errors import mistake, require_choice, require_count
+from bayeskit.errors import as_numbers, mistake, require_choice, require_column, require_count
 from bayeskit.inference.problem import Problem, resolve_seed
 from bayeskit.language.dataset import Dataset, Values
+from bayeskit.language.family import SIMPLEX
 from bayeskit.language.nodes import ROWS, Array
 from bayeskit.model import Model
 from bayeskit.models.populations import sources
@@ -55,10 +56,12 @@ class Categories(Synthesis, kind="categorical_population"):
         design = Dataset({}, {ROWS: np.arange(size if data is None else data)}) if counted else self._bind(data)
         labels, count = design.coordinate(levels), design.size(ROWS)
         share = (parameters or {}).get("share", rng.dirichlet(np.broadcast_to(self._options["prior"], len(labels))))
+        if (share := as_numbers("share", share)).shape != labels.shape or not SIMPLEX.holds(share):
+            raise mistake(f"share must be {len(labels)} shares that sum to 1, not {share.tolist()}.")
         population = rng.choice(labels, size, p=share)
         sources.require_room(Table({}, rows=np.arange(0 if self._options["replacement"] else count)), size)
         sample = rng.choice(population, count, replace=self._options["replacement"])
-        return {column: sample, "share": np.asarray(share), "population": population}
+        return {column: sample, "share": share, "population": population}
 
     def _counts(self, data: Dataset) -> Array:
         factor = self._graph[self._options["column"]]
@@ -112,7 +115,8 @@ def categorical_population(
     the categories, if the sample may lack some; `prior` is one pseudo-count, or one for each of them.
     """
     require_count("size", size)
-    counts = np.asarray(prior, dtype=float)
+    require_column("weights", weights)
+    counts = as_numbers("prior", prior)
     if not (np.isfinite(counts) & (counts > 0)).all() or counts.shape not in (
         (),
         (0 if levels is None else len(levels),),

@@ -3,6 +3,9 @@
 p(m, alpha | sample) is proportional to p(alpha) Dirichlet(gaps | alpha (m + 1)). Moving members
 between gaps would leave alpha to creep, so each step proposes alpha together with a whole new m,
 drawn gap by gap from nearly its exact conditional. Metropolis-Hastings corrects what is left.
+
+At a small alpha, many gaps are too narrow for floating point. Such a gap counts as censored at the
+narrowest width e that can be told: its factor e^(a - 1) / Gamma(a) becomes e^a / Gamma(a + 1).
 """
 
 from __future__ import annotations
@@ -25,9 +28,10 @@ QUANTILES = (0.1, 0.5, 0.9)
 
 @numba.njit(cache=True, nogil=True)
 def _ratios(alpha: float, largest: float, unseen: int) -> Array:
-    """Gamma(alpha (m + 1)) / Gamma(alpha (m + 2)), as far as any gap will need."""
+    """Gamma(alpha (m + 1)) / Gamma(alpha (m + 2)), as far as any gap will need; and a row for censored gaps."""
     logs = np.array([lgamma(alpha * (m + 1)) for m in range(int(min(unseen, (2 * largest + 100) / alpha)) + 2)])
-    return np.exp(logs[:-1] - logs[1:])
+    plain = np.exp(logs[:-1] - logs[1:])
+    return np.stack((plain, plain * np.arange(1, len(logs)) / np.arange(2, len(logs) + 1)))
 
 
 @numba.njit(cache=True, nogil=True)
@@ -49,12 +53,12 @@ def _scan(
 
 
 @numba.njit(cache=True, nogil=True)
-def _moments(log_gaps: Array, alpha: float, tilt: float, unseen: int) -> Array:
+def _moments(log_gaps: Array, censored: Array, alpha: float, tilt: float, unseen: int) -> Array:
     """The mean and variance of each gap's count, were the counts independent with this tilt."""
     ratios = _ratios(alpha, exp(tilt + log_gaps[-1]), unseen)
-    weights, result = np.empty(len(ratios)), np.empty((2, len(log_gaps)))
+    weights, result = np.empty(ratios.shape[1]), np.empty((2, len(log_gaps)))
     for j, log_gap in enumerate(log_gaps):
-        low, high = _scan(weights, ratios, alpha, tilt + log_gap, len(ratios) - 1, 0.0, 0.0)
+        low, high = _scan(weights, ratios[censored[j]], alpha, tilt + log_gap, len(weights) - 1, 0.0, 0.0)
         total = first = second = 0.0
         for m in range(low, high + 1):
             total, first, second = (
@@ -68,16 +72,16 @@ def _moments(log_gaps: Array, alpha: float, tilt: float, unseen: int) -> Array:
 
 @numba.njit(cache=True, nogil=True)
 def _propose(
-    log_gaps: Array, alpha: float, tilt: float, rest: Array, unseen: int, uniforms: Array
+    log_gaps: Array, censored: Array, alpha: float, tilt: float, rest: Array, unseen: int, uniforms: Array
 ) -> tuple[Array, float]:
     """Counts for the gaps, smallest first, and the log of their target over their proposal probability."""
     ratios, counts = _ratios(alpha, exp(tilt + log_gaps[-1]), unseen), np.empty(len(log_gaps), dtype=np.int64)
-    weights, left, log_weight = np.empty(len(ratios)), unseen, lgamma(alpha * (unseen + len(log_gaps)))
+    weights, left, log_weight = np.empty(ratios.shape[1]), unseen, lgamma(alpha * (unseen + len(log_gaps)))
     for j, log_gap in enumerate(log_gaps):
         m = left
         if j < len(log_gaps) - 1:  # the later gaps together take a nearly normal count
-            most, precision = min(left, len(ratios) - 1), 1 / (1.2 * rest[1, j] + 1)
-            m, high = _scan(weights, ratios, alpha, tilt + log_gap, most, left - rest[0, j], precision)
+            most, precision = min(left, len(weights) - 1), 1 / (1.2 * rest[1, j] + 1)
+            m, high = _scan(weights, ratios[censored[j]], alpha, tilt + log_gap, most, left - rest[0, j], precision)
             total = weights[m : high + 1].sum()
             remaining = uniforms[j] * total - weights[m]
             while remaining > 0 and m < high:
@@ -85,7 +89,7 @@ def _propose(
                 remaining -= weights[m]
             log_weight -= log(weights[m] / total)
         counts[j], left = m, left - m
-        log_weight += (alpha * (m + 1) - 1) * log_gap - lgamma(alpha * (m + 1))
+        log_weight += (alpha * (m + 1) - 1) * log_gap - lgamma(alpha * (m + 1) + censored[j])
     return counts, log_weight
 
 
@@ -94,9 +98,10 @@ class Collapsed:
 
     def __init__(self, base: Fixed, alpha: Concentration, size: int, values: Array, spread: Array) -> None:
         self.base, self.alpha, self.size, self.values, self.cuts = base, alpha, size, values, np.sort(spread)
-        self.gaps, self.unseen = np.maximum(base.masses(self.cuts), 1e-300), size - len(values)
+        gaps, least = base.masses(self.cuts), np.append(base.resolutions(self.cuts), 1e-300)
+        self.gaps, self.unseen = np.maximum(gaps, least), size - len(values)
         self.order = np.argsort(self.gaps)
-        self.log_gaps = np.log(self.gaps[self.order])
+        self.log_gaps, self.censored = np.log(self.gaps[self.order]), (gaps < least).astype(int)[self.order]
         self._guide = cache(self._guide_at)
 
     def _guide_at(self, point: int) -> tuple[float, Array]:
@@ -104,7 +109,7 @@ class Collapsed:
         alpha = exp(point * _GRID)
         tilt = log(alpha * (self.size + 1))
         for _ in range(50):
-            moments = _moments(self.log_gaps, alpha, tilt, self.unseen)
+            moments = _moments(self.log_gaps, self.censored, alpha, tilt, self.unseen)
             mean, variance = moments.sum(axis=1)
             if abs(mean - self.unseen) < 0.02 * np.sqrt(variance + 1):
                 break
@@ -115,7 +120,8 @@ class Collapsed:
         point, part = divmod(log(alpha) / _GRID, 1)
         below, above = self._guide(int(point)), self._guide(int(point) + 1)
         tilt, rest = (1 - part) * below[0] + part * above[0], (1 - part) * below[1] + part * above[1]
-        counts, weight = _propose(self.log_gaps, alpha, tilt, rest, self.unseen, rng.random(len(self.gaps)))
+        uniforms = rng.random(len(self.gaps))
+        counts, weight = _propose(self.log_gaps, self.censored, alpha, tilt, rest, self.unseen, uniforms)
         unsorted = np.empty_like(counts)
         unsorted[self.order] = counts
         return {"alpha": np.array(alpha), "counts": unsorted, "weight": np.array(weight)}

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from bayeskit.errors import require_count
+from bayeskit.errors import mistake, require_choice, require_count
 from bayeskit.inference import nuts
 from bayeskit.inference.problem import Problem, resolve_seed
 from bayeskit.language.dataset import Dataset, Values
@@ -54,7 +55,9 @@ class Population(Synthesis, kind="population"):
             table = table.only({name: column for name, column in table.columns.items() if name != "population"})
         if drop_missing:
             table = table.without_gaps(filter(None, [self._options["column"], self._options["weights"]]))
-        return table.only(sources.sample_columns(table, self._options, self._base))
+        columns = sources.sample_columns(table, self._options, self._base)
+        self._regressions(columns)  # so that one that cannot be made stops the fit, not its populations
+        return table.only(columns)
 
     def _start(self, data: Dataset) -> Values:
         shares = data.values["count"] + data.values["base_mass"] * np.maximum(data.values["total"], 1)
@@ -66,21 +69,28 @@ class Population(Synthesis, kind="population"):
         """A `population` from the full prior, its `alpha`, and a simple random sample as long as `data`."""
         rng, size, own = np.random.default_rng(resolve_seed(seed)), self._options["size"], self._alpha.value
         count = data if isinstance(data, (int, np.integer)) else size if data is None else len(as_table(data))
+        require_count("The sample's size", count)
         sources.require_room(Table({}, rows=np.arange(count)), size)
-        alpha = float((parameters or {}).get("alpha", own.draw(1, rng)[0] if isinstance(own, Fixed) else own))
-        population = spaced_draw(self._base, size, alpha, rng)
-        return {self._options["column"]: population[:count], "alpha": alpha, "population": population}
+        for name in parameters or {}:
+            require_choice("parameter", name, ["alpha"])
+        alpha = (parameters or {}).get("alpha", own.draw(1, rng)[0] if isinstance(own, Fixed) else own)
+        if not (isinstance(alpha, Real) and 0 < float(alpha) < np.inf):
+            raise mistake(f"alpha must be a positive number, not {alpha!r}.")
+        population = spaced_draw(self._base, size, float(alpha), rng)
+        return {self._options["column"]: population[:count], "alpha": float(alpha), "population": population}
 
-    def _regression(self, data: Dataset, position: int) -> Regression:
-        """Of the known variable on the attribute, or of a further attribute on both."""
-        names, transform = self._options["others"], TRANSFORMS[self._options["transform"]]
-        table = np.where(data.values["others_seen"] > 0, data.values["others"], np.nan)
+    def _predictors(self, columns: Array) -> Array:
+        """The attribute and the known variable transformed, and any further attributes as they are."""
         leading = 1 + bool(self._options["known"])
-        outcome = transform(table[:, position]) if position < leading else table[:, position]
-        binary = position >= leading and bool(np.isin(outcome[~np.isnan(outcome)], (0, 1)).all())
-        return regress(
-            names[position], outcome, transform(table[:, : min(position, leading)]), data.values["weight"], binary
-        )
+        return np.hstack([TRANSFORMS[self._options["transform"]](columns[:, :leading]), columns[:, leading:]])
+
+    def _regressions(self, values: Values) -> dict[str, Regression]:
+        """Of the known variable and of each further attribute, on all that come before it."""
+        table = self._predictors(np.where(values["others_seen"] > 0, values["others"], np.nan))
+        return {
+            name: regress(name, table[:, i], table[:, :i], values["weight"], name != self._options["known"])
+            for i, name in enumerate(self._options["others"][1:], 1)
+        }
 
     def _sampler(self, data: Dataset) -> Any:
         from bayeskit.models.populations import binned, collapsed, members
@@ -96,7 +106,7 @@ class Population(Synthesis, kind="population"):
         weights, known = options["source_weights"], TRANSFORMS[options["transform"]](given["known"])
         (intercept, slope), sigma = ((0.0, 0.0), 1.0)
         if options["known"]:
-            (intercept, slope), sigma = (fitted := self._regression(data, 1)).line, fitted.sigma
+            (intercept, slope), sigma = (fitted := self._regressions(values)[options["known"]]).line, fitted.sigma
         precisions = np.nan_to_num(weights["medians"] / given["errors"] ** 2) * ~np.isnan(given["targets"])
         root = np.sqrt(weights["known"]) / sigma * ~np.isnan(known)
         order = np.argsort(given["area"], kind="stable")
@@ -145,20 +155,17 @@ class Population(Synthesis, kind="population"):
         options, data, given = self._options, fit._needing_model("This").data, self._options["members"]
         fixed = {options["area"]: given["area_names"][given["area"]]} if given and given["has_areas"] else {}
         fixed |= {options["known"]: given["known"]} if options["known"] else {}
-        further = {name: self._regression(data, options["others"].index(name)) for name in options["attributes"]}
+        regressions, sampled = self._regressions(data.values), data.values["others_seen"] > 0
         for values in self._attribute_draws(fit, rng):
-            predictors = TRANSFORMS[options["transform"]](
-                np.column_stack([values, *([given["known"]] if options["known"] else [])])
-            )
-            columns = {options["column"]: values, **fixed} | {
-                name: r.draw(predictors, rng) for name, r in further.items()
-            }
-            if options["cuts"] is None:  # the sample comes first, and keeps its own attributes; then all go in order
-                for name in further:
-                    seen, own = (
-                        data.values[key][:, options["others"].index(name)] for key in ("others_seen", "others")
-                    )
-                    columns[name][np.flatnonzero(seen)] = own[seen > 0]
+            columns = {options["column"]: values, **fixed}
+            for name in options["attributes"]:
+                position = options["others"].index(name)
+                earlier = np.column_stack([columns[other] for other in options["others"][:position]])
+                columns[name] = regressions[name].draw(self._predictors(earlier), rng)
+                if options["cuts"] is None:  # the sample comes first, and keeps its own attributes
+                    rows = np.flatnonzero(sampled[:, position])
+                    columns[name][rows] = data.values["others"][rows, position]
+            if options["cuts"] is None:
                 order = np.argsort(values, kind="stable")
                 columns = {name: column[order] for name, column in columns.items()}
             yield columns

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayeskit import extend
-from bayeskit.errors import DataError, mistake, require_choice, require_count
+from bayeskit.errors import DataError, as_numbers, mistake, require_choice, require_column, require_count
 from bayeskit.language.distributions.multivariate import Dirichlet
 from bayeskit.language.family import Distribution, Family
 from bayeskit.language.nodes import Array
@@ -42,10 +42,10 @@ def _cuts(bins: int | Sequence[float], base: Fixed, size: int) -> Array:
     if isinstance(bins, (int, np.integer)):
         require_count("bins", bins, 2)
         bins = base.frozen.ppf(np.arange(1, bins) / bins)
-    cuts = np.asarray(bins, dtype=float)
+    cuts = as_numbers("bins", bins)
     if cuts.ndim != 1 or not (np.diff(cuts) > 0).all():
         raise mistake("bins must be a number of bins, or their boundaries in increasing order.")
-    cuts = cuts[(cuts > base.support[0]) & (cuts < base.support[1])]
+    cuts = cuts[~np.isin(cuts, [-np.inf, *base.support, np.inf])]
     if not 0 < len(cuts) < size or not (base.masses(cuts) > 0).all():
         raise mistake(
             f"bins must give from 2 to size={size} bins, each with some of the base's probability. Check their units."
@@ -124,15 +124,15 @@ def population(
         area: the column of areas, in `members` and `medians`.
         medians: a table of `area`, `median` and `margin` (of error, at 90%). Either may be missing.
         known: a column of both `members` and the sample, which is regressed on the attribute.
-        attributes: further columns of the sample to synthesise. One of 0s and 1s is binary.
-        transform: "none", "sqrt" or "log", applied to the attribute and to `known` in regressions.
+        attributes: further columns of the sample to synthesise, each given those before it.
+        transform: "none", "sqrt" or "log" (of 1 + x), for the attribute and `known` in regressions. Signs are kept.
         source_weights: powers for the likelihoods of "sample", "medians" and "known"; by default 1.
     """
     require_count("size", size)
     require_choice("choice of within", within, ("base", "uniform"))
     require_choice("transform", transform, TRANSFORMS)
     fixed, attributes = Fixed.of(base, "base"), [attributes] if isinstance(attributes, str) else list(attributes)
-    if bins is None and (weights or members is not None or source_weights):
+    if bins is None and (weights is not None or members is not None or source_weights):
         raise mistake(
             "The full prior holds the sample as a simple random part. For weights or further sources, give bins=."
         )
@@ -140,9 +140,15 @@ def population(
         raise mistake("medians and known describe particular members, so they need members=.")
     if not (resolution is None or (isinstance(resolution, Real) and 0 < resolution < np.inf)):
         raise mistake(f"resolution must be a positive number, not {resolution!r}.")
+    if (within != "base") if bins is None else (resolution is not None):
+        raise mistake("within= is for the binned prior, and resolution= for the full one. Leave the other out.")
+    for name, given in {"column": column, "weights": weights, "area": area, "known": known}.items():
+        require_column(name, given)
+    if not isinstance(source_weights, (Mapping, type(None))):
+        raise mistake(f'source_weights maps sources to powers, as in {{"medians": 0.5}}; not {source_weights!r}.')
     powers = {"sample": 1.0, "medians": 1.0, "known": 1.0}
     for name, power in (source_weights or {}).items():
-        require_choice("source", name, powers)
+        require_choice("source", name, ["sample", *["medians"] * (medians is not None), *["known"] * bool(known)])
         if not (isinstance(power, Real) and 0 <= power < np.inf):
             raise mistake(f"The weight of {name!r} must be zero or more, not {power!r}.")
         powers[name] = float(power)
@@ -155,7 +161,7 @@ def population(
             raise DataError(
                 f"The members in {table.source} are {len(table):,} rows, but size={size:,}. List each member once."
             )
-        listed = sources.member_arrays(table, None if medians is None else as_table(medians), area, known)
+        listed = sources.member_arrays(table, None if medians is None else as_table(medians), area, known, fixed)
     cuts = None if bins is None else _cuts(bins, fixed, size)
     m = Population("Population synthesis", _DOC, size=int(size), column=column, cuts=cuts, alpha=_concentration(alpha))
     m._options |= {

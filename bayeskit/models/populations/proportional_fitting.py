@@ -8,17 +8,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeskit.errors import DataError
+from bayeskit.errors import DataError, as_numbers, listing
 
 _MOST_ROUNDS, _TOLERANCE = 10_000, 1e-10
+
+
+def _in_order(margin: Any, labels: pd.Index) -> Any:
+    if not isinstance(margin, (pd.Series, dict)):
+        return margin
+    margin = pd.Series(margin)
+    if set(margin.index) == set(labels) and margin.index.is_unique:
+        return margin[labels]
+    if isinstance(margin.index, pd.RangeIndex):
+        return margin
+    raise DataError(f"A margin is for {listing(margin.index)}, but the table has {listing(labels)}. Make them agree.")
 
 
 def ipf(table: Any, margins: Sequence[Sequence[float]]) -> Any:
     """A table of counts, scaled along each axis in turn until its totals match `margins`, one for each axis.
 
-    A DataFrame keeps its labels. Cells that are zero stay zero.
+    A DataFrame keeps its labels, and margins that have labels are matched to them. Cells that are zero stay zero.
     """
-    fitted, targets = np.array(table, dtype=float), [np.asarray(margin, dtype=float) for margin in margins]
+    if isinstance(table, pd.DataFrame) and len(margins) == 2:
+        margins = list(map(_in_order, margins, table.axes))
+    fitted, targets = as_numbers("table", table), [as_numbers("A margin", margin) for margin in margins]
     if [target.shape for target in targets] != [(length,) for length in fitted.shape]:
         raise DataError(f"A table of shape {fitted.shape} needs one margin for each axis, of those lengths.")
     if not all((np.isfinite(values) & (values >= 0)).all() for values in (fitted, *targets)):

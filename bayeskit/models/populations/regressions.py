@@ -29,6 +29,8 @@ class Regression:
     covariance: Array
     #: The residual sd, or 0 for a binary outcome.
     sigma: float
+    #: The two values of a binary outcome.
+    values: Array | None = None
 
     def _design(self, predictors: Array) -> Array:
         """A predictor that is missing counts as average."""
@@ -39,7 +41,9 @@ class Regression:
         linear = self._design(predictors) @ rng.multivariate_normal(
             self.coefficients, self.covariance, method="cholesky"
         )
-        return rng.normal(linear, self.sigma) if self.sigma else (rng.random(len(linear)) < expit(linear)).astype(int)
+        if self.values is None:
+            return rng.normal(linear, self.sigma)
+        return self.values[(rng.random(len(linear)) < expit(linear)).astype(int)]
 
     @property
     def line(self) -> tuple[float, float]:
@@ -48,7 +52,7 @@ class Regression:
         return float(self.coefficients[0] - slope * self.centre[0]), slope
 
 
-def regress(name: str, outcome: Array, predictors: Array, weights: Array, binary: bool) -> Regression:
+def regress(name: str, outcome: Array, predictors: Array, weights: Array, may_be_binary: bool) -> Regression:
     """From the rows that have the outcome."""
     seen = ~np.isnan(outcome)
     outcome, predictors, weights = outcome[seen], predictors[seen], weights[seen]
@@ -56,6 +60,9 @@ def regress(name: str, outcome: Array, predictors: Array, weights: Array, binary
         raise DataError(
             f"Column {name!r} of the sample has too few distinct values to relate it to the others. Leave it out."
         )
+    values = np.unique(outcome)
+    if binary := may_be_binary and len(values) == 2:
+        outcome, values = 1.0 * (outcome == values[1]), values if (values % 1).any() else values.astype(int)
     weights = weights * weights.sum() / (weights @ weights)  # so that they sum to the effective size
     centre, scale, size = np.nanmean(predictors, axis=0), np.nanstd(predictors, axis=0), predictors.shape[1] + 1
     fit = Regression(centre, np.where(scale > 0, scale, 1), np.zeros(size), np.eye(size), 0.0)
@@ -69,4 +76,5 @@ def regress(name: str, outcome: Array, predictors: Array, weights: Array, binary
         )
     squares = weights @ (outcome - design @ coefficients) ** 2
     sigma = 0.0 if binary else max(float(np.sqrt(squares / max(weights.sum() - size, 1))), 1e-9 * float(outcome.std()))
-    return Regression(fit.centre, fit.scale, coefficients, np.linalg.inv(information) * (sigma**2 or 1), sigma)
+    covariance = np.linalg.inv(information) * (sigma**2 or 1)
+    return Regression(fit.centre, fit.scale, coefficients, covariance, sigma, values if binary else None)

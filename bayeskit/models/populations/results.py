@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayeskit import files
 from bayeskit.errors import ModelError, mistake, require_count
-from bayeskit.inference.problem import require_room
+from bayeskit.inference.problem import MAX_DRAW_BYTES
 from bayeskit.language.nodes import Array
 from bayeskit.results.fit import Fit
 
@@ -41,13 +41,14 @@ class PopulationFit(Fit):
         return [name for name in self._names(None) if name not in ("n_eff", "count")]
 
     def _frames(self, k: int, seed: int | None) -> Iterator[pd.DataFrame]:
-        require_count("k", k)
         for draw, columns in enumerate(islice(self.model._populations(self, self._rng(seed)), k)):
             yield pd.DataFrame({"draw": draw, "member": np.arange(self.model._options["size"]), **columns})
 
     def populations(self, k: int = 1, seed: int | None = None) -> pd.DataFrame:
         """`k` whole populations in one table, with the columns `draw` and `member`."""
-        require_room(k if isinstance(k, int) else 1, 6 * self.model._options["size"])
+        require_count("k", k)
+        if (needed := 48 * k * self.model._options["size"]) > MAX_DRAW_BYTES:
+            raise mistake(f"{k:,} populations would take {needed / 2**30:,.0f} GiB of memory. Use write_populations.")
         return pd.concat(self._frames(k, seed), ignore_index=True)
 
     def write_populations(self, path: str | os.PathLike[str], k: int, seed: int | None = None) -> Path:
@@ -55,6 +56,7 @@ class PopulationFit(Fit):
         import pyarrow as pa
         from pyarrow import csv, parquet
 
+        require_count("k", k)
         writers = {".csv": csv.CSVWriter, ".parquet": parquet.ParquetWriter}
         if Path(path).suffix.lower() not in writers:
             raise mistake(f"Populations are written to .csv or .parquet, not to {path}.")
@@ -72,7 +74,7 @@ class PopulationFit(Fit):
         values, rng = self._needing_model("This").data.values, np.random.default_rng(0)
         if "value" not in values:
             raise ModelError("The distance check is for a continuous attribute.")
-        count, size = int(np.clip(4e6 // self.model._options["size"], 10, 50)), max(round(values["weight"].sum()), 1)
+        count, size = int(np.clip(4e6 // self.model._options["size"], 24, 50)), max(round(values["weight"].sum()), 1)
         whole, parts = [], []
         for frame in self._frames(count, 0):
             members = frame[self.model._options["column"]].to_numpy()

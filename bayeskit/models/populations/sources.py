@@ -16,7 +16,7 @@ from bayeskit.tables import Table
 
 #: The Census Bureau's margins of error are for 90% confidence.
 _MARGIN_IN_SES = 1.645
-_MANY_TIES = 0.05
+_MANY_TIES, _FEW_CODES = 0.05, 6
 
 
 def require_room(table: Table, size: int) -> None:
@@ -43,8 +43,11 @@ def parted_ties(
     low, high = base.support
     remedy = "Choose a base that covers them, such as bk.StudentT; or give bins=, whose end bins are open."
     table.require(column, (values >= low) & (values <= high), f"is outside the support of the base {base.name}", remedy)
+    inside = (values > low) & (values < high)
+    reached = ~inside | (base.frozen.sf(values) > 0) & ((base.frozen.cdf(values) > 0) | np.isfinite(low))
+    table.require(column, reached, f"is too far in the tail of the base {base.name} to have any probability", remedy)
     distinct, run, counts = np.unique(values, return_inverse=True, return_counts=True)
-    moved = (counts[run] > 1) | (values == low) | (values == high)
+    moved = (counts[run] > 1) | ~inside
     if not moved.any():
         return values
     width = resolution or (float(np.diff(distinct).min()) if len(distinct) > 1 else 1.0)
@@ -60,7 +63,19 @@ def parted_ties(
             + measures
             * (learning and tied > _MANY_TIES * len(values))
         )
-    return np.where(moved, bottom + (top - bottom) * (rank + 0.5) / counts[run], values)
+    parted = np.where(moved, bottom + (top - bottom) * (rank + 0.5) / counts[run], values)
+    return _without_collisions(parted, width, top.max())
+
+
+def _without_collisions(values: Array, width: float, top: float) -> Array:
+    """Where a spread value lands on another, it moves on towards the next. Ties of floating point itself stay."""
+    order = np.argsort(values, kind="stable")
+    line = np.append(values[order], top)
+    stays = (np.diff(line, prepend=-np.inf) > 1e-9 * width) | (width < 1e-10 * np.abs(line))
+    stays[-1] = True
+    result = np.empty_like(values)
+    result[order] = np.interp(np.arange(len(values)), np.flatnonzero(stays), line[stays])
+    return result
 
 
 def sample_columns(table: Table, options: Mapping[str, Any], base: Fixed) -> Values:
@@ -84,12 +99,14 @@ def sample_columns(table: Table, options: Mapping[str, Any], base: Fixed) -> Val
             np.bincount(np.searchsorted(cuts, values, "right"), weights, len(cuts) + 1)
             * options["source_weights"]["sample"]
         )
-        columns |= {
-            "count": counts,
-            "total": counts.sum(),
-            "base_mass": base.masses(cuts),
-            "size": np.array(options["size"]),
-        }
+        masses, size = base.masses(cuts), np.array(options["size"])
+        if (empty := ((counts == 0) & (size * masses < 0.5))[1:-1]).any():
+            warn(
+                "The sample and the base put no one in the bins from "
+                f"{listing(f'{cut:g}' for cut in cuts[:-1][empty])}, "
+                "but the binned prior keeps a member in every inner bin. Merge them with their neighbours."
+            )
+        columns |= {"count": counts, "total": counts.sum(), "base_mass": masses, "size": size}
         columns["ends"] = np.pad(np.zeros(len(cuts) - 1), 1, constant_values=0.5)
     others = np.column_stack([table.numbers(name) for name in (column, *filter(None, [known]), *options["attributes"])])
     for name, gaps in zip(
@@ -101,12 +118,19 @@ def sample_columns(table: Table, options: Mapping[str, Any], base: Fixed) -> Val
                 f"{name!r} is missing in {gaps:,} of {len(values):,} rows of the sample. Its regression uses the "
                 "others."
             )
+        coded = table.numbers(name)
+        coded = np.unique(coded[~np.isnan(coded)])
+        if name != known and 2 < len(coded) <= _FEW_CODES and (coded % 1 == 0).all():
+            warn(
+                f"{name!r} takes {len(coded)} whole values, but is synthesised as a normal variable. "
+                "If they are codes, give a column of 0s and 1s for each."
+            )
     return columns | {"others": np.nan_to_num(others), "others_seen": ~np.isnan(others)}
 
 
-def member_arrays(members: Table, medians: Table | None, area: str, known: str | None) -> dict[str, Any]:
+def member_arrays(members: Table, medians: Table | None, area: str, known: str | None, base: Fixed) -> dict[str, Any]:
     """Each member's area and known value, and each area's median and its standard error (NaN where missing)."""
-    has_areas = medians is not None or area in members
+    has_areas = medians is not None or area != "area" or area in members
     labels = members.labels(area) if has_areas else np.full(len(members), "all", dtype=object)
     members.require_present(area, ~pd.isna(labels))
     codes, names = pd.factorize(label_array(labels), sort=True)
@@ -123,6 +147,10 @@ def member_arrays(members: Table, medians: Table | None, area: str, known: str |
         medians.require(
             "margin", ~(margin <= 0), "is not positive", "Leave the cell empty if it is a code for unknown."
         )
+        outside = (middle < base.support[0]) | (middle > base.support[1])
+        medians.require(
+            "median", ~outside, "is outside the base's support", "Leave the cell empty if it is a code for unknown."
+        )
         targets[places], errors[places] = middle, margin / _MARGIN_IN_SES
         if (unused := np.isnan(targets + errors)).any():
             warn(
@@ -130,6 +158,8 @@ def member_arrays(members: Table, medians: Table | None, area: str, known: str |
                 f"({listing(names[unused])}); they are left free."
             )
     values = members.numbers(known) if known else np.full(len(members), np.nan)
+    if known and np.isnan(values).all():
+        raise DataError(f"Column {known!r} of {members.source} is empty. Fill it in, or leave known= out.")
     members.require(str(known), ~np.isinf(values), "is infinite", "Leave the cell empty if it is unknown.")
     return {
         "area_names": names,
