@@ -6,7 +6,8 @@ import difflib
 import reprlib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from numbers import Integral, Real
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -80,8 +81,32 @@ def require_choice(argument: str, given: object, valid: Iterable[object]) -> Non
 
 def require_count(argument: str, given: object, least: int = 1) -> None:
     """Refuse an argument that is not a whole number of at least `least`."""
-    if isinstance(given, bool) or not hasattr(given, "__index__") or given.__index__() < least:
+    if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:
         raise mistake(f"{argument} must be a whole number of at least {least}, not {given!r}.")
+
+
+def require_probability(argument: str, given: object) -> None:
+    """Refuse an argument that is not strictly between 0 and 1."""
+    if not (isinstance(given, Real) and 0 < float(given) < 1):
+        raise mistake(f"{argument} must be between 0 and 1, not {given!r}.")
+
+
+def require_keys(what: str, given: object, valid: Iterable[object]) -> None:
+    """Refuse an argument that is neither None nor a mapping from some of a few names."""
+    if not isinstance(given, (Mapping, type(None))):
+        raise mistake(f"Give a mapping from each {what} to its value, not {reprlib.repr(given)}.")
+    for name in given or {}:
+        require_choice(what, name, valid)
+
+
+def as_names(argument: str, given: object) -> list[str]:
+    """An argument that is one name, several, or None, as a list."""
+    names = (
+        [] if given is None else list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    )
+    if not all(isinstance(name, str) for name in names):
+        raise mistake(f"{argument} takes a name or a list of names, not {reprlib.repr(given)}.")
+    return list(map(str, names))
 
 
 def require_column(argument: str, given: object) -> None:

@@ -13,7 +13,7 @@ import jinja2
 from bayeskit import resources
 from bayeskit.engines.calls import StanTwin
 from bayeskit.engines.embedded import syntax_error
-from bayeskit.errors import choices, mistake, require_choice
+from bayeskit.errors import choices, mistake, require_choice, require_keys
 from bayeskit.language import custom
 from bayeskit.language.family import Family
 from bayeskit.language.stan_source import Definition, StanFunction, definitions
@@ -95,10 +95,9 @@ def distribution(
     for bound in (lower, upper):
         if isinstance(bound, str):
             require_choice("argument", bound, [item.name for item in density.entry.arguments[1:]])
-    for suffix in numpy or {}:
-        require_choice(
-            "key in numpy=", suffix, [s for s in ("lpdf", "lpmf", "pointwise", "rng") if density.named(f"{name}_{s}")]
-        )
+    require_keys(
+        "key in numpy=", numpy, [s for s in ("lpdf", "lpmf", "pointwise", "rng") if density.named(f"{name}_{s}")]
+    )
 
     def twin(item: StanFunction) -> custom.Twin:
         given = (numpy or {}).get(item.entry.name.removeprefix(f"{name}_"))

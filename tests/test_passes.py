@@ -113,7 +113,7 @@ def test_reduce_sum_keeps_the_density(seed):
         np.testing.assert_allclose(threaded.target.log_density(points)[1], plain.target.log_density(points)[1])
 
 
-def test_spare_cores_give_the_same_draws_each_time(monkeypatch):
+def test_spare_cores_give_the_same_draws_each_time(monkeypatch, engine):
     monkeypatch.setattr("bayeskit.inference.nuts.cores", lambda: 2)
     m, y = bk.Model(), np.random.default_rng(1).normal(size=100_000)
     m.observe("y", bk.Logistic(m.param("mu", bk.Normal(0, 1)), 1))
@@ -121,6 +121,7 @@ def test_spare_cores_give_the_same_draws_each_time(monkeypatch):
     assert stanli.Model(
         stan_code=program.code, data=program.stan_data(m._bind({"y": y})), threads_per_chain=2
     ).reduce_sum_count
-    first, second = (quick_fit(m, {"y": y}, chains=1, warmup=50) for _ in range(2))
+    first, second = (quick_fit(m, {"y": y}, chains=1, warmup=50, engine=engine) for _ in range(2))
+    assert first.engine == engine
     assert first.posterior.equals(second.posterior)
     assert first.summary().loc["mu", "mean"] == pytest.approx(stats.logistic.fit(y, fscale=1)[0], abs=0.01)

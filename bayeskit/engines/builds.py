@@ -17,6 +17,7 @@ import cmdstanpy
 import filelock
 
 from bayeskit.engines.children import supervised
+from bayeskit.engines.protocol import is_threaded
 from bayeskit.errors import EngineError
 from bayeskit.resources import cache_folder
 
@@ -87,8 +88,11 @@ def _build(code: str, target: Path) -> None:
     with tempfile.TemporaryDirectory(prefix="bayeskit-", dir=plain) as folder, quietly():
         source = Path(folder) / "bayeskit_program.stan"
         source.write_text(code, encoding="utf-8")
+        options = {"STAN_THREADS": True} if is_threaded(code) else None
         try:
-            built = supervised(lambda: cmdstanpy.compile_stan_file(source), marker=Path(folder).name)
+            built = supervised(
+                lambda: cmdstanpy.compile_stan_file(source, cpp_options=options), marker=Path(folder).name
+            )
         except (ValueError, RuntimeError) as error:
             raise EngineError(f"CmdStan could not build the program: {str(error)[-2000:]}") from None
         partial = target.with_suffix(".partial")

@@ -41,7 +41,7 @@ class CmdStan:
         found = builds.find()
         self.version = f"CmdStan {found.version[0]}.{found.version[1]}, cmdstanpy {cmdstanpy.__version__}"
         self.stick_breaking = found.version < (2, 37)
-        self._executable = builds.executable(code, found)
+        self._code, self._executable = code, builds.executable(code, found)
         with builds.quietly():
             self._model = cmdstanpy.CmdStanModel(exe_file=self._executable)
         self._scrambles: bool | None = None
@@ -118,6 +118,7 @@ class CmdStan:
                     lambda fit: Chains.from_columns(_names(fit), np.swapaxes(fit.draws(), 0, 1)),
                     chains=settings.chains,
                     parallel_chains=settings.workers,
+                    threads_per_chain=settings.threads(self._code),
                     force_one_process_per_chain=True,
                     seed=settings.seed,
                     iter_warmup=settings.warmup,

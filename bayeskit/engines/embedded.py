@@ -97,7 +97,7 @@ class Embedded:
                 fit = self._model.sample(
                     chains=max(settings.chains, least),
                     parallel_chains=max(settings.workers, least),
-                    threads_per_chain=settings.threads if "reduce_sum" in self._code else 1,
+                    threads_per_chain=settings.threads(self._code),
                     seed=settings.seed,
                     warmup=settings.warmup,
                     samples=settings.draws,

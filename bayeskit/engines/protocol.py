@@ -35,6 +35,10 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def is_threaded(code: str) -> bool:
+    return "reduce_sum" in code
+
+
 @dataclass(frozen=True)
 class Settings:
     """One run of NUTS."""
@@ -53,10 +57,9 @@ class Settings:
     #: How many chains may run at once; None for one on each core.
     parallel: int | None = None
 
-    @property
-    def threads(self) -> int:
-        """The cores that each chain can give to a reduce_sum."""
-        return max(1, (self.parallel or cores()) // self.chains)
+    def threads(self, code: str) -> int:
+        """The cores that each chain of this program can use."""
+        return max(1, (self.parallel or cores()) // self.chains) if is_threaded(code) else 1
 
     @property
     def workers(self) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, logit, logsumexp
 
 from bayeskit.engines.convergence import convergence
-from bayeskit.errors import DataError, ModelError, mistake, require_choice, warn
+from bayeskit.errors import DataError, ModelError, mistake, require_choice, require_probability, warn
 from bayeskit.inference.modes import Mode
 from bayeskit.language import density, transforms
 from bayeskit.language.dataset import Values
@@ -127,8 +127,7 @@ def point_null(fit: Fit, name: str, value: float = 0.0, prior_probability: float
     The Bayes factor is the posterior density at `value` over the prior's. The former is Chen's (1994)
     importance-weighted average of conditional densities, which stays accurate in the tails.
     """
-    if not 0 < prior_probability < 1:
-        raise mistake(f"prior_probability must be between 0 and 1, not {prior_probability!r}.")
+    require_probability("prior_probability", prior_probability)
     layout, points = _points(fit)
     require_choice("parameter", name, layout.names())
     k, flat = layout.names().index(name), points.reshape(-1, layout.size)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from numbers import Real
 
 from bayeskit.engines.progress import bar
 from bayeskit.engines.protocol import cores
-from bayeskit.errors import mistake, require_count
+from bayeskit.errors import require_count, require_probability
 from bayeskit.inference import warmup as adaptation
 from bayeskit.inference.posterior import Posterior, on_working_engine
 from bayeskit.inference.problem import Problem
@@ -21,8 +20,8 @@ _CHECKED_POINTS, _ROWS_FOR_THREADS = 3, 20_000
 def require_settings(warmup: int, target_accept: float | None, max_depth: int) -> None:
     require_count("warmup", warmup, 0)
     require_count("max_depth", max_depth)
-    if target_accept is not None and not (isinstance(target_accept, Real) and 0 < target_accept < 1):
-        raise mistake(f"target_accept must be between 0 and 1, not {target_accept!r}.")
+    if target_accept is not None:
+        require_probability("target_accept", target_accept)
 
 
 def checked_starts(problem: Problem, posterior: Posterior, count: int, gradient: bool = True) -> Array:

@@ -98,7 +98,7 @@ def on_working_engine(engine: str, graph: Graph, data: Dataset, work: Callable[[
     """Do `work` with the graph on the chosen engine, or failing that on the other."""
 
     def attempt(name: str, loaded: Callable[[], None]) -> T:
-        posterior = Posterior.load(name, graph, data, threads if name == "embedded" else 1)
+        posterior = Posterior.load(name, graph, data, threads)
         try:
             loaded()
             return work(posterior)

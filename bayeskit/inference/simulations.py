@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.special import softmax
 
-from bayeskit.errors import DataError, mistake, require_count
+from bayeskit.errors import DataError, as_names, mistake, require_count
 from bayeskit.inference.problem import resolve_seed
 from bayeskit.inference.proposals import weighted_groups
 from bayeskit.language.dataset import Dataset
@@ -67,7 +67,7 @@ def weigh_simulations(
     """
     require_count("draws", draws)
     started, table, seed = time.perf_counter(), as_table(simulations), resolve_seed(seed)
-    columns = {name: table.complete(name) for name in ([of] if isinstance(of, str) else of)}
+    columns = {name: table.complete(name) for name in as_names("of", of)}
     parts = [
         _log_likelihood(table, one) for one in (measurements if isinstance(measurements, Sequence) else [measurements])
     ]

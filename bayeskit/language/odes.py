@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -106,6 +107,10 @@ def ode(derivative: Callable[..., Sequence[Operand]], initial: Operand, times: O
     if initial._node.rank != 1 or not (count := initial._node.shape[0].size):
         raise mistake("An ODE's initial state must be a list or a vector of fixed size.")
     state = [nodes.variable(" " * (i + 1), ()) for i in range(count)]
+    try:
+        inspect.signature(derivative).bind(_TIME, *state)
+    except TypeError:
+        raise mistake(f"An ODE with {count} states needs a function of the time and {count} more arguments.") from None
     result = derivative(*map(Expr, [_TIME, *state]))
     if not isinstance(result, (list, tuple)) or len(result) != count:
         raise mistake(f"An ODE with {count} states needs a function that returns a list of {count} derivatives.")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeskit.errors import ModelError, mistake, require_choice
+from bayeskit.errors import ModelError, mistake, require_keys
 from bayeskit.language import density
 from bayeskit.language.dataset import Dataset, Values
 from bayeskit.language.evaluate import Evaluator
@@ -72,8 +72,7 @@ def from_prior(graph: Graph, data: Dataset, rng: np.random.Generator, fixed: Map
     Stan gives no probability to parameters that put an argument out of range or an ordered
     vector out of order. To follow the same prior, such a draw is thrown away whole.
     """
-    for name in fixed or {}:
-        require_choice("parameter", name, [item.name for item in graph.having("parameter")])
+    require_keys("parameter", fixed, [item.name for item in graph.having("parameter")])
     base = Evaluator(graph, data)
     for _ in range(_TRIES - 1):
         with suppress(OutOfRange):

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bayeskit import resources
-from bayeskit.errors import mistake, require_choice
+from bayeskit.errors import mistake, require_keys
 from bayeskit.language.expressions import Expr
 from bayeskit.language.family import Distribution, Support
 from bayeskit.language.nodes import number
@@ -39,11 +39,8 @@ def stan_template(name: str) -> Path:
 
 def replaced_priors(given: Any, valid: Iterable[str] | None = None) -> Mapping[str, Distribution]:
     """The user's priors by parameter name, checked against the model's parameters where those are known."""
-    if not isinstance(given, (Mapping, type(None))):
-        raise mistake(f"priors must map parameter names to distributions, not {given!r}.")
+    require_keys("parameter in priors", given, given if valid is None else valid)
     for name, prior in (given or {}).items():
-        if valid is not None:
-            require_choice("parameter in priors", name, valid)
         if not isinstance(prior, Distribution):
             raise mistake(f"The prior of {name!r} must be a distribution, such as bk.Normal(0, 1), not {prior!r}.")
     return given or {}

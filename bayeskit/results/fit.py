@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -13,7 +14,15 @@ import pandas as pd
 import xarray as xr
 
 from bayeskit import files
-from bayeskit.errors import ModelError, mistake, require_choice, require_count, warn
+from bayeskit.errors import (
+    ModelError,
+    as_names,
+    require_choice,
+    require_count,
+    require_keys,
+    require_probability,
+    warn,
+)
 from bayeskit.language.density import units
 from bayeskit.language.nodes import Array
 from bayeskit.results import archive, arviz_adapter, diagnostics, kde, labelled, prediction, report, smoothing, summary
@@ -28,11 +37,6 @@ if TYPE_CHECKING:
 
 #: The most pointwise log likelihoods that `idata` carries, and that LOO takes at once.
 _IDATA_VALUES, _LOO_VALUES = 25_000_000, 250_000_000
-
-
-def _require_probability(prob: float) -> None:
-    if not 0 < prob < 1:
-        raise mistake(f"prob must be between 0 and 1, not {prob!r}.")
 
 
 class Fit:
@@ -83,7 +87,7 @@ class Fit:
 
     def summary(self, names: str | Sequence[str] | None = None, prob: float = 0.9) -> pd.DataFrame:
         """Mean, sd, central interval, bulk and tail effective size, and R-hat of each quantity."""
-        _require_probability(prob)
+        require_probability("prob", prob)
         draws, weights = self._weighted
         parts = [
             pd.concat([summary.moments(draws[name], prob, weights), self._measures(name)], axis=1)
@@ -98,7 +102,7 @@ class Fit:
 
     def hpd(self, name: str, prob: float = 0.9) -> list[tuple[float, float]]:
         """The highest-density region of one number: one interval, or several if the posterior has several modes."""
-        _require_probability(prob)
+        require_probability("prob", prob)
         draws, weights = self._weighted
         return kde.highest_region(labelled.element(draws, name), weights, prob)
 
@@ -146,6 +150,7 @@ class Fit:
         figures = plots.catalogue(self)
         kind = next(iter(figures)) if kind is None else kind
         require_choice("plot", kind, figures)
+        require_keys(f"option of the plot {kind!r}", options, inspect.signature(figures[kind]).parameters)
         return figures[kind](**options)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
@@ -203,7 +208,7 @@ class Fit:
 
     def _names(self, names: str | Sequence[str] | None) -> list[str]:
         known = [str(name) for name in self.posterior.data_vars]
-        chosen = known if names is None else [names] if isinstance(names, str) else list(names)
+        chosen = known if names is None else as_names("names", names)
         for name in chosen:
             require_choice("quantity", name, known)
         return chosen

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeskit.errors import mistake
+from bayeskit.errors import as_names, mistake
 from bayeskit.language import functions as fn
 from bayeskit.language.distributions.continuous import Beta, InvGamma, Normal, Uniform
 from bayeskit.language.distributions.multivariate import LKJCorr
@@ -139,7 +139,7 @@ def cluster(
         reddening: each magnitude's extinction over that in V, if it is not one of UBVRIJHK or Gaia's.
         priors: replacements for those of `mu_age`, `age_variance` and `correlation`.
     """
-    bands = [bands] if isinstance(bands, str) else list(bands)
+    bands = as_names("bands", bands)
     if not 0 < len(set(bands)) == len(bands) <= _MOST_BANDS:
         raise mistake(f"Give from 1 to {_MOST_BANDS} different bands, not {bands}.")
     if not (isinstance(slope, Real) and float(slope) > 1 and (ages is None or np.shape(ages) == (2,))):

@@ -30,6 +30,11 @@ def _each_draw(*args: Array) -> list[list[Array]]:
     return [[arg[d % len(arg)][0] for arg in args] for d in range(max(map(len, args)))]
 
 
+def field_density(error: Array, field: Array, low: Array, high: Array) -> Array:
+    """The share of field stars times their density, which is uniform in each measured band."""
+    return field * np.exp(-((error > 0) @ np.log(high - low))) + _TINY
+
+
 def _logpdf(y: Array, error: Array, correlation: Array, blur: Array, shift: Array, cells: Array, *rest: Array) -> Array:
     (y,), (error,), cells, result = y, error, cells[0, 0], []
     feature = tiles.features(cells)
@@ -39,7 +44,7 @@ def _logpdf(y: Array, error: Array, correlation: Array, blur: Array, shift: Arra
     ]
     for own_correlation, own_blur, own_shift, weight, field, low, high in _each_draw(correlation, blur, shift, *rest):
         coefficient = tiles.star_coefficients(y, error, own_correlation, float(own_blur), own_shift)
-        total = field * np.exp(-((error > 0) @ np.log(high - low))) + _TINY
+        total = field_density(error, field, low, high)
         for stars, own, block in layout:
             total[stars] += np.exp(coefficient[stars] @ block) @ weight[own]
         result.append(np.log(total))

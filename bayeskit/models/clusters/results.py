@@ -13,6 +13,7 @@ from bayeskit.language.dataset import Values
 from bayeskit.language.evaluate import Evaluator
 from bayeskit.language.nodes import ROWS, Array
 from bayeskit.models.clusters import tiles
+from bayeskit.models.clusters.likelihood import field_density
 from bayeskit.results.fit import Fit
 
 _DRAWS = 400
@@ -52,12 +53,9 @@ class ClusterFit(Fit):
             options = np.hstack([(1 - binary) * grid.shares[0, cell] * ages, binary * grid.shares[1, cell] * ages])
             kind, k = np.divmod(_choose(options, rng)[0], len(ages))
             mass = np.exp(rng.normal(grid.log_mass[kind, cell, k], grid.log_mass_sd[kind, cell, k]))
-            stray, age = (
-                field * np.exp(-((error > 0) @ np.log(high - low))),
-                rng.uniform(grid.edges[k], grid.edges[k + 1]),
-            )
+            stray, age = field_density(error, field, low, high), rng.uniform(grid.edges[k], grid.edges[k + 1])
             unknown = np.where(member > 1e-6 * stray, 1, np.nan)
-            results.append([mass * unknown, age * unknown, kind * unknown, 1 - member / (stray + member + 1e-300)])
+            results.append([mass * unknown, age * unknown, kind * unknown, 1 - member / (stray + member)])
         return dict(zip(("mass", "age", "binary", "field"), np.array(results).transpose(1, 0, 2), strict=True))
 
     def stars(self) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
+from bayeskit.errors import require_count
 from bayeskit.inference.problem import resolve_seed
 from bayeskit.language import simulate
 from bayeskit.language.evaluate import Evaluator
@@ -20,6 +21,7 @@ def stars(
 ) -> dict[str, Any]:
     bands, rng, isochrones = model._options["bands"], np.random.default_rng(resolve_seed(seed)), model._isochrones
     if isinstance(data, (int, np.integer)):
+        require_count("The number of stars", data)
         data = {f"e_{band}": np.full(data, model._options["ranges"]["floor"][0]) for band in bands}
     design = model._design(data)
     truth = simulate.from_prior(model._graph, design, rng, parameters)

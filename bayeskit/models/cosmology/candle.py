@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from bayeskit import extend
-from bayeskit.errors import DataError, mistake, warn
+from bayeskit.errors import DataError, as_numbers, mistake, warn
 from bayeskit.language import functions as fn
 from bayeskit.language.dataset import Values
 from bayeskit.language.distributions.continuous import Normal
@@ -98,7 +98,7 @@ def _rotated_normal() -> Family:
 
 def _square_matrix(given: Matrix) -> Array:
     is_file = isinstance(given, (str, os.PathLike))
-    matrix = read_matrix(Path(given)) if isinstance(given, (str, os.PathLike)) else np.asarray(given, dtype=float)
+    matrix = read_matrix(Path(given)) if isinstance(given, (str, os.PathLike)) else as_numbers("The covariance", given)
     where = str(given) if is_file else "The covariance"
     if matrix.ndim != 2 or len(matrix) != len(matrix.T) or not np.isfinite(matrix).all():
         raise DataError(f"{where} must be a square matrix of finite numbers; its shape is {matrix.shape}.")

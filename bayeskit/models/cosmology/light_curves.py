@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 from numbers import Real
 from typing import Any
 
-from bayeskit.errors import mistake
+from bayeskit.errors import as_names, mistake
 from bayeskit.language import functions as fn
 from bayeskit.language.distributions.continuous import Normal
 from bayeskit.language.distributions.discrete import Bernoulli
@@ -157,7 +157,7 @@ def supernova(
         contamination: True, or the column of probabilities of being type Ia. Left unset, it warns of any.
         z_min: leave out rows below this redshift. Left unset, it warns of any below 0.01.
     """
-    covariates = [covariates] if isinstance(covariates, str) else list(covariates)
+    covariates = as_names("covariates", covariates)
     if separate_slopes and not covariates:
         raise mistake("separate_slopes is for the rows that have covariates, so it needs covariates=.")
     if isinstance(subtract_scatter, Mapping):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import chdtrc, expit, ndtr, ndtri
 
 from bayeskit.compiler.passes import Pass
-from bayeskit.errors import listing, require_choice
+from bayeskit.errors import listing, require_choice, require_column
 from bayeskit.language import functions as fn
 from bayeskit.language.dataset import Dataset, Values
 from bayeskit.language.distributions.continuous import HalfNormal, LogNormal, Normal
@@ -117,6 +117,8 @@ def curve(
     The priors of `mu` and `tau` follow the scale of the data, unless `priors` replaces them.
     """
     require_choice("shape", shape, COEFFICIENTS)
+    for name, column in {"x": x, "y": y, "group": group}.items():
+        require_column(name, column)
     given = replaced_priors(priors, ["mu", "tau"])
     doc = f"{_DOCS[shape]} The noise has sd sigma." + "".join(
         f" Here {a} is on a log scale." for a, on in (("x", log_x), ("y", log_y)) if on

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import softmax
 
-from bayeskit.errors import as_numbers, mistake, require_choice, require_column, require_count
+from bayeskit.errors import as_numbers, mistake, require_column, require_count, require_keys
 from bayeskit.inference.problem import Problem, resolve_seed
 from bayeskit.language.dataset import Dataset, Values
 from bayeskit.language.family import SIMPLEX
@@ -51,8 +51,7 @@ class Categories(Synthesis, kind="categorical_population"):
         assert levels is not None
         if counted and levels.labels is None:
             raise mistake("To simulate with no table, give the categories as levels=.")
-        for name in parameters or {}:
-            require_choice("parameter", name, ["share"])
+        require_keys("parameter", parameters, ["share"])
         design = Dataset({}, {ROWS: np.arange(size if data is None else data)}) if counted else self._bind(data)
         labels, count = design.coordinate(levels), design.size(ROWS)
         share = (parameters or {}).get("share", rng.dirichlet(np.broadcast_to(self._options["prior"], len(labels))))

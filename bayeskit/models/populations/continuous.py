@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from bayeskit.errors import mistake, require_choice, require_count
+from bayeskit.errors import mistake, require_count, require_keys
 from bayeskit.inference import nuts
 from bayeskit.inference.problem import Problem, resolve_seed
 from bayeskit.language.dataset import Dataset, Values
@@ -71,8 +71,7 @@ class Population(Synthesis, kind="population"):
         count = data if isinstance(data, (int, np.integer)) else size if data is None else len(as_table(data))
         require_count("The sample's size", count)
         sources.require_room(Table({}, rows=np.arange(count)), size)
-        for name in parameters or {}:
-            require_choice("parameter", name, ["alpha"])
+        require_keys("parameter", parameters, ["alpha"])
         alpha = (parameters or {}).get("alpha", own.draw(1, rng)[0] if isinstance(own, Fixed) else own)
         if not (isinstance(alpha, Real) and 0 < float(alpha) < np.inf):
             raise mistake(f"alpha must be a positive number, not {alpha!r}.")

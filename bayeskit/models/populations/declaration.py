@@ -11,7 +11,16 @@ from typing import Any
 import numpy as np
 
 from bayeskit import extend
-from bayeskit.errors import DataError, as_numbers, mistake, require_choice, require_column, require_count
+from bayeskit.errors import (
+    DataError,
+    as_names,
+    as_numbers,
+    mistake,
+    require_choice,
+    require_column,
+    require_count,
+    require_keys,
+)
 from bayeskit.language.distributions.multivariate import Dirichlet
 from bayeskit.language.family import Distribution, Family
 from bayeskit.language.nodes import Array
@@ -131,7 +140,7 @@ def population(
     require_count("size", size)
     require_choice("choice of within", within, ("base", "uniform"))
     require_choice("transform", transform, TRANSFORMS)
-    fixed, attributes = Fixed.of(base, "base"), [attributes] if isinstance(attributes, str) else list(attributes)
+    fixed, attributes = Fixed.of(base, "base"), as_names("attributes", attributes)
     if bins is None and (weights is not None or members is not None or source_weights):
         raise mistake(
             "The full prior holds the sample as a simple random part. For weights or further sources, give bins=."
@@ -144,11 +153,9 @@ def population(
         raise mistake("within= is for the binned prior, and resolution= for the full one. Leave the other out.")
     for name, given in {"column": column, "weights": weights, "area": area, "known": known}.items():
         require_column(name, given)
-    if not isinstance(source_weights, (Mapping, type(None))):
-        raise mistake(f'source_weights maps sources to powers, as in {{"medians": 0.5}}; not {source_weights!r}.')
+    require_keys("source", source_weights, ["sample", *["medians"] * (medians is not None), *["known"] * bool(known)])
     powers = {"sample": 1.0, "medians": 1.0, "known": 1.0}
     for name, power in (source_weights or {}).items():
-        require_choice("source", name, ["sample", *["medians"] * (medians is not None), *["known"] * bool(known)])
         if not (isinstance(power, Real) and 0 <= power < np.inf):
             raise mistake(f"The weight of {name!r} must be zero or more, not {power!r}.")
         powers[name] = float(power)

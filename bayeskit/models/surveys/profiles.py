@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayeskit.errors import DataError, listing, require_choice, warn
+from bayeskit.errors import DataError, as_names, listing, require_choice, warn
 from bayeskit.language.nodes import Array
 from bayeskit.models.surveys.questionnaire import GENDERS, OLDEST, ages, column_for, genders
 from bayeskit.tables import Data, Table, as_table
@@ -40,6 +40,7 @@ class Profiles:
 
     def only(self, groups: Sequence[str]) -> Profiles:
         """The profiles of just these groups."""
+        groups = as_names("groups", groups)
         for name in groups:
             require_choice("group", name, self.groups)
         return Profiles(tuple(groups), self._members[[self.groups.index(name) for name in groups]], self._population)

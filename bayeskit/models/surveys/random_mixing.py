@@ -7,7 +7,7 @@ from numbers import Real
 
 import numpy as np
 
-from bayeskit.errors import mistake
+from bayeskit.errors import as_names, mistake
 from bayeskit.language.dataset import Dataset, Values
 from bayeskit.language.distributions.continuous import LogNormal
 from bayeskit.language.family import Distribution
@@ -41,7 +41,7 @@ def scale_up(
         weights: the column of survey weights, used in the summaries.
         priors: replacements for any of the priors, by parameter name.
     """
-    hidden = [hidden] if isinstance(hidden, str) else [] if hidden is None else list(hidden)
+    hidden = as_names("hidden", hidden)
     if not isinstance(population, Real) or not 0 < population < np.inf:
         raise mistake(f"population must be the number of people in the whole population, not {population!r}.")
     if not hasattr(known, "items") or not len(known):
