@@ -153,6 +153,19 @@ def test_host_covariates_on_a_subset():
     assert table.loc["gamma[3rdvar]", "95%"] < 0
     with pytest.raises(bk.DataError, match="no subset"):
         model.fit(SAMPLE)
+    assert np.isfinite(quick_fit(model, design.head(20), draws=10).predict(design[1:2])["mb"]).all()
+
+
+def test_a_simulated_table_is_read_like_any_other(table):
+    table = table.assign(a=table.index, b=-table.index, biasCor_mu=0.5)
+    drawn = supernova(covariates=["a", "b"], bias_correction=True).simulate(table, 1)
+    plain = supernova(covariates=["a", "b"], bias_correction=False).simulate(table, 1)
+    with pytest.warns(bk.BayeskitWarning, match="Left out 1 rows"):
+        model = supernova(covariates=["b", "a"], bias_correction=True, z_min=table["zcmb"].nsmallest(2).max())
+        data = model._bind(drawn)
+    kept = table["zcmb"] > table["zcmb"].min()
+    np.testing.assert_array_equal(data.values["host"], table.loc[kept, ["b", "a"]])
+    np.testing.assert_allclose(data.values["mb"], plain["mb"][kept])
 
 
 def test_contaminants_are_modelled_or_warned_of():
@@ -283,6 +296,21 @@ def test_published_tables_are_read_whole(reference):
     assert len(data.values["mb"]) == 1543
     with pytest.warns(bk.BayeskitWarning, match=r"for 2 supernovae.*\(16232, PTF10bjs\)"):
         supernova(bias_correction=False)._bind(reference / "supernovae" / "pantheon_Ancillary_G10.FITRES")
+
+
+def test_bias_corrections_give_the_published_pantheon_fit(reference):
+    with unwarned():
+        model = supernova("flat_lcdm", bias_correction=True)
+        table = model.fit(reference / "supernovae" / "pantheon_Ancillary_G10.FITRES", seed=1).summary()
+    # Scolnic et al. (2018) give Omega_m = 0.284 +/- 0.012 with statistical errors alone, and beta = 3.02 +/- 0.06.
+    assert table.loc["Omega_m", "mean"] == pytest.approx(0.284, abs=0.012)
+    assert table.loc["beta", "mean"] == pytest.approx(3.02, abs=0.06)
+
+
+def test_stand_ins_for_jla_host_masses_are_not_measurements(reference):
+    with pytest.warns(bk.BayeskitWarning, match="3rdvar as not measured"):
+        data = supernova(covariates="3rdvar")._bind(reference / "supernovae" / JLA)
+    assert data.values["has_host"].sum() == 740 - 45
 
 
 def test_pantheon_bins_give_the_published_matter_density(reference):

@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from bayeskit.errors import mistake, require_choice
+from bayeskit.language.dataset import Values
 from bayeskit.language.expressions import Expr
+from bayeskit.models.cosmology import redshifts
 from bayeskit.models.cosmology.distances import COSMOLOGIES, INTEGRATORS, declare_modulus
 from bayeskit.models.cosmology.priors import Priors
 from bayeskit.models.library import LibraryModel
 from bayeskit.results.fit import Fit
+from bayeskit.tables import Data, Table, as_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,6 +34,22 @@ class Cosmology(LibraryModel):
             raise mistake(f"H0 must be a positive number and z_min a number, not {H0!r} and {z_min!r}.")
         free = {name: priors.declare(name) for name in COSMOLOGIES[self._options["cosmology"]]}
         return declare_modulus(self, free, integrator)
+
+    def simulate(
+        self, data: Data | int | None = None, seed: int | None = None, *, parameters: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """One draw of the parameters, beside the table `data` with simulated measurements in place of any real ones."""
+        drawn, table = super().simulate(data, seed, parameters=parameters), as_table(data)
+        truth = {item.name: drawn[item.name] for item in self._graph.reported()}
+        # Each row is drawn as a supernova of its own, so repeated names must go.
+        names = [table.key(name) for name in redshifts.NAMES if name in table]
+        repeated = [name for name in names if len(set(table.columns[name])) < len(table)]
+        own = {name: column for name, column in table.columns.items() if name not in repeated}
+        return own | truth | self._as_published(table, drawn)
+
+    def _as_published(self, table: Table, drawn: Values) -> Values:
+        """Simulated outcomes under the table's own names, and as it would hold them."""
+        raise NotImplementedError
 
     def _figures(self, fit: Fit) -> Mapping[str, Callable[[], Figure]]:
         from bayeskit.models.cosmology import plots

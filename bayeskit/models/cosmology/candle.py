@@ -31,8 +31,6 @@ modulus and measurement error."""
 
 class StandardCandle(Cosmology, kind="standard_candle"):
     def _prepare(self, table: Table, fitting: bool, drop_missing: bool) -> Table:
-        if redshifts.is_finished(table):
-            return redshifts.finished_again(table, self._options)
         table, matrix = redshifts.with_names(table), self._options["matrix"]
         if matrix is not None and len(matrix) != len(table):
             raise DataError(
@@ -46,6 +44,8 @@ class StandardCandle(Cosmology, kind="standard_candle"):
         )
         if drop_missing:
             table = table.without_gaps([*redshifts.redshift_columns(table), *filter(None, [magnitude]), *errors])
+        if not len(table):
+            raise DataError(f"No row of {table.source} is complete. Fill some in.")
         if fitting:
             table = table.take(redshifts.far_enough(table, self._options["z_min"]))
             self._warn_of_misuse(table, magnitude)
@@ -59,6 +59,9 @@ class StandardCandle(Cosmology, kind="standard_candle"):
             kept = table.positions
             columns |= _rotation(matrix[np.ix_(kept, kept)] + np.diag(variance))
         return redshifts.finished(table, columns | {"var_mb": variance}, self._options)
+
+    def _as_published(self, table: Table, drawn: Values) -> Values:
+        return {redshifts.first_of(table, "m_b_corr", "mb") or "mb": drawn["mb"]}
 
     def _warn_of_misuse(self, table: Table, magnitude: str | None) -> None:
         if magnitude != "m_b_corr" and "x1" in table and np.nan_to_num(table.numbers("x1")).any():

@@ -26,6 +26,10 @@ _PROBABILITY = re.compile(r"p_?ia|prob(cc|ia)?_\w+|prob_?(ia|cc)", re.IGNORECASE
 _SNANA_MISSING = (-9, -99, -999, -9999)
 #: The smallest eigenvalue of a repaired correlation matrix.
 _REPAIRED = 0.01
+#: How many neighbours make a trend, and the magnitude per unit of stretch and of colour that corrections assume.
+_NEIGHBOURS, _USUAL_SLOPES = 51, (-0.14, 3.1)
+#: JLA gives a host with no measured mass a stand-in value, and an error this large or more.
+_JLA_UNKNOWN = 5
 
 
 def _error_columns(table: Table) -> list[str]:
@@ -96,7 +100,29 @@ def _bias(table: Table, use: bool | None, fitting: bool) -> Array:
             f"{table.source} has bias corrections ({listing(filter(None, columns))}) that are not used, so selection "
             "effects will bias the cosmology. Pass bias_correction=True to apply them, or False to confirm."
         )
-    return np.column_stack([table.complete(c) if use and c else np.zeros(len(table)) for c in columns])
+    each = np.column_stack([table.complete(c) if use and c else np.zeros(len(table)) for c in columns])
+    return _trend(table, each) if use else each
+
+
+def _trend(table: Table, values: Array) -> Array:
+    """Columns averaged over neighbours in redshift, within each survey.
+
+    Of bias corrections, this leaves the effect of selection. A row's own correction also undoes the
+    noise in its stretch and colour, which the model does itself.
+    """
+    column, order = first_of(table, "IDSURVEY"), np.argsort(table.complete(redshifts.redshift_columns(table)[0]))
+    survey = table.labels(column).astype(str) if column else np.zeros(len(table))
+    rolling = pd.DataFrame(values[order], order).groupby(survey[order]).rolling(_NEIGHBOURS, 1, center=True)
+    return np.asarray(rolling.mean().droplevel(0).sort_index())
+
+
+def _levelled(table: Table, measured: Array) -> Array:
+    """Stretch and colour without their drift in redshift, and magnitudes moved to keep the standardised ones.
+
+    Published corrections assume that the drift is taken at face value. The model's one population would shrink it.
+    """
+    drift = _trend(table, measured[:, 1:] - measured[:, 1:].mean(axis=0))
+    return np.asarray(measured - np.column_stack([drift @ _USUAL_SLOPES, drift]))
 
 
 def _probability_column(table: Table, use: bool | str | None, fitting: bool) -> str | None:
@@ -126,6 +152,9 @@ def _hosts(table: Table, covariates: list[str], separate_slopes: bool, fitting: 
         table.require(name, ~np.isinf(column), "is infinite", "Leave the cell empty where it was not measured.")
         if name.upper().startswith("HOST") and (flagged := np.isin(column, _SNANA_MISSING)).any():
             warn(f"Took {name} as not measured where it holds SNANA's flag, in {table.where(flagged)}.")
+            column[flagged] = np.nan
+        if name == "3rdvar" and "d3rdvar" in table and (flagged := table.numbers("d3rdvar") >= _JLA_UNKNOWN).any():
+            warn(f"Took 3rdvar as not measured where d3rdvar is {_JLA_UNKNOWN} or more, in {table.where(flagged)}.")
             column[flagged] = np.nan
     seen = ~np.isnan(values).any(axis=1)
     if fitting and not seen.any():
@@ -157,6 +186,12 @@ def _merge_repeats(table: Table, z: Array, measured: Array, covariance: Array) -
     return first, np.linalg.solve(total, pull)[:, :, 0], np.linalg.inv(total)
 
 
+def as_published(table: Table, drawn: Values, options: Mapping[str, Any]) -> Values:
+    bias = _bias(table, options["bias_correction"], fitting=False).T
+    names = [first_of(table, *names) or names[0] for names in _MEASURED_NAMES.values()]
+    return {name: drawn[ours] + shift for name, ours, shift in zip(names, MEASURED, bias, strict=True)}
+
+
 def prepare(table: Table, options: Mapping[str, Any], fitting: bool, drop_missing: bool) -> Table:
     """The columns that `supernova` declares. Without `fitting`, every row is kept and outcomes are optional."""
     table = redshifts.with_names(table)
@@ -176,6 +211,7 @@ def prepare(table: Table, options: Mapping[str, Any], fitting: bool, drop_missin
     if fitting:
         measured = np.column_stack([table.complete(name) for name in outcomes])
         measured = measured - _bias(table, options["bias_correction"], fitting)
+        measured = _levelled(table, measured) if options["bias_correction"] else measured
         first, measured, covariance = _merge_repeats(table, columns["z_cmb"], measured, covariance)
         table, columns = table.take(first), {name: column[first] for name, column in columns.items()}
     else:

@@ -9,6 +9,7 @@ from typing import Any
 
 from bayeskit.errors import as_names, mistake
 from bayeskit.language import functions as fn
+from bayeskit.language.dataset import Values
 from bayeskit.language.distributions.continuous import Normal
 from bayeskit.language.distributions.discrete import Bernoulli
 from bayeskit.language.expressions import Expr
@@ -16,7 +17,7 @@ from bayeskit.language.family import Distribution
 from bayeskit.language.mixture import Mixture
 from bayeskit.language.nodes import VARIABLE
 from bayeskit.model import Model
-from bayeskit.models.cosmology import catalogue, redshifts
+from bayeskit.models.cosmology import catalogue
 from bayeskit.models.cosmology.base import Cosmology
 from bayeskit.models.cosmology.priors import PriorChoice, Priors
 from bayeskit.tables import Table
@@ -32,9 +33,10 @@ _LATENTS = {"x1_true": "true stretch", "c_true": "true colour", "M": "true absol
 
 class Supernova(Cosmology, kind="supernova"):
     def _prepare(self, table: Table, fitting: bool, drop_missing: bool) -> Table:
-        if redshifts.is_finished(table):
-            return redshifts.finished_again(table, self._options)
         return catalogue.prepare(table, self._options, fitting, drop_missing)
+
+    def _as_published(self, table: Table, drawn: Values) -> Values:
+        return catalogue.as_published(table, drawn, self._options)
 
 
 class _Joint:
@@ -87,7 +89,7 @@ def _joint(model: Model, priors: Priors, mu: Expr, covariates: Sequence[str], se
         host = model.data("host", shape=(model.rows, axis), doc="host covariates, 0 where not measured")
         has_host = model.data("has_host", lower=0, upper=1, doc="1 where the host was measured")
         # Uncentred, gamma would mostly measure the offset between rows with and without a host.
-        centred = host - fn.outer(has_host, has_host @ host / fn.sum(has_host))
+        centred = host - fn.outer(has_host, has_host @ host / fn.fmax(fn.sum(has_host), 1))
         mu = mu + model.define("host_centred", centred, report=False) @ priors.declare("gamma", shape=axis)
     if separate_slopes:
         alpha = model.define("alpha_row", alpha + (priors.declare("alpha_subset") - alpha) * has_host, report=False)
@@ -153,17 +155,19 @@ def supernova(
         latents: also draw each supernova's `x1_true`, `c_true` and `M`.
         separate_slopes: give the rows that have covariates their own alpha and beta.
         subtract_scatter: an sd to take out of the magnitude errors in quadrature, or one for each sample.
-        bias_correction: whether to apply the table's bias corrections. Left unset, it warns of any.
+        bias_correction: whether to apply the trend of the table's bias corrections. Left unset, it warns of any.
         contamination: True, or the column of probabilities of being type Ia. Left unset, it warns of any.
         z_min: leave out rows below this redshift. Left unset, it warns of any below 0.01.
     """
     covariates = as_names("covariates", covariates)
     if separate_slopes and not covariates:
         raise mistake("separate_slopes is for the rows that have covariates, so it needs covariates=.")
-    if isinstance(subtract_scatter, Mapping):
+    if isinstance(subtract_scatter, Mapping) and all(isinstance(value, Real) for value in subtract_scatter.values()):
         subtract_scatter = {str(sample): float(value) for sample, value in subtract_scatter.items()}
     elif not isinstance(subtract_scatter, (Real, type(None))):
         raise mistake(f"subtract_scatter must be a number, or map each sample to one, not {subtract_scatter!r}.")
+    if not isinstance(contamination, (bool, str, type(None))):
+        raise mistake(f"contamination is True, False or a column of probabilities, not {contamination!r}.")
     model = Supernova(
         f"Type Ia supernova cosmology: {cosmology}",
         _DOC,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cache
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -105,9 +105,8 @@ class Priors:
 
     def __init__(self, model: LibraryModel, choice: PriorChoice) -> None:
         self._model = model
-        name, given = (
-            (choice, {}) if isinstance(choice, str) else choice if isinstance(choice, tuple) else ("normal", choice)
-        )
+        is_pair = isinstance(choice, tuple) and len(choice) == 2
+        name, given = cast(Any, (choice, {}) if isinstance(choice, str) else choice if is_pair else ("normal", choice))
         require_choice("set of priors", name, ("normal", "bahamas"))
         self._defaults = _normal() if name == "normal" else _bahamas()
         self._cuts: dict[str, dict[str, Any]] = {"Omega_L": {"lower": 0}, "w": {"upper": 0}} if name == "normal" else {}

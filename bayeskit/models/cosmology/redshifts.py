@@ -16,6 +16,7 @@ from bayeskit.tables import Table
 
 #: Below this redshift, peculiar velocities are a large part of it.
 _HUBBLE_FLOW = 0.01
+NAMES = ("name", "CID", "SNID")
 
 
 def first_of(table: Table, *names: str) -> str | None:
@@ -43,7 +44,7 @@ def with_names(table: Table) -> Table:
     """The table with its rows named after the supernovae."""
     if not len(table):
         raise DataError(f"{table.source} is empty: its columns {listing(map(repr, table.columns))} have no rows.")
-    column = first_of(table, "name", "CID", "SNID")
+    column = first_of(table, *NAMES)
     names = None if column is None else table.columns[column]
     return table if names is None or pd.isna(names).any() else replace(table, names=names.astype(str).astype(object))
 
@@ -71,6 +72,10 @@ def redshifts(table: Table) -> Values:
     values = {}
     for ours, column in zip(("z_cmb", "z_hel"), redshift_columns(table), strict=True):
         values[ours] = table.complete(column)
+        if values[ours].shape != (len(table),):
+            raise DataError(
+                f"The columns of {table.source} differ in length. Give one value of each for each supernova."
+            )
         table.require(column, values[ours] > 0, "is not positive", "A distance needs a positive redshift.")
     return values
 
@@ -83,19 +88,3 @@ def finished(table: Table, columns: Values, options: Mapping[str, Any]) -> Table
         names = [f"{name} ({n + 1})" if n else name for name, n in zip(table.names, copy, strict=True)]
         table = replace(table, names=np.array(names, dtype=object))
     return table.only(columns | {"z_grid": grid, "z_position": position, "H0": options["H0"]})
-
-
-def is_finished(table: Table) -> bool:
-    """Whether the table already has the model's own columns, as `simulate` gives them."""
-    return "z_hel" in table.columns and "H0" in table.columns
-
-
-def finished_again(table: Table, options: Mapping[str, Any]) -> Table:
-    """Such a table, with this model's H0, redshift cut and grid."""
-    if "z_cmb" not in table.columns:
-        z_cmb = table.complete("z_grid")[table.complete("z_position").astype(int)]
-        table = table.only({**table.columns, "z_cmb": z_cmb})
-    table = table.only({name: column for name, column in table.columns.items() if name != "z_grid"})
-    if options["z_min"] and "eigenvalues" not in table.columns:
-        table = table.take(far_enough(table, options["z_min"]))
-    return finished(table, {**table.columns, "z_cmb": table.complete("z_cmb")}, options)
