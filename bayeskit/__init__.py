@@ -7,7 +7,11 @@ from bayeskit.exchange.stan_csv import read_stan_csv
 from bayeskit.extend import distribution, function
 from bayeskit.inference.evidence import bayes_factor, evidence, point_null
 from bayeskit.inference.simulations import weigh_simulations
+from bayeskit.language import functions as _functions
 from bayeskit.language.censoring import Censored
+from bayeskit.language.distributions import continuous as _continuous
+from bayeskit.language.distributions import discrete as _discrete
+from bayeskit.language.distributions import multivariate as _multivariate
 from bayeskit.language.distributions.continuous import *
 from bayeskit.language.distributions.discrete import *
 from bayeskit.language.distributions.dynamic import DynamicLinear
@@ -27,3 +31,14 @@ from bayeskit.stan_file import from_stan
 from bayeskit.tables import read_table
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "BayeskitError", "BayeskitWarning", "DataError", "EngineError", "ModelError", "Fit", "Model", "ParticleFilter",
+    "Censored", "DynamicLinear", "GaussianProcess", "Mixture", "bayes_factor", "calibrate", "compare", "datasets",
+    "distribution", "evidence", "from_stan", "function", "load", "models", "ode", "point_null", "read_stan_csv",
+    "read_table", "regression", "selection", "weigh_simulations",
+]  # fmt: skip
+__all__ += _continuous.__all__
+__all__ += _discrete.__all__
+__all__ += _multivariate.__all__
+__all__ += _functions.__all__

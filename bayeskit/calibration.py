@@ -35,8 +35,9 @@ _RANKED_DRAWS, _MOST_ELEMENTS = 199, 8
 class _Study:
     model: Model
     design: Dataset
-    method: str
+    method: str | None
     engine: str
+    passes: bool
     chains: int
     draws: int
     options: dict[str, Any]
@@ -69,7 +70,7 @@ def _trial(study: _Study, truth: Values, seed: int) -> tuple[dict[str, float], b
     graph = study.model._graph
     data = study.design.with_values({item.name: truth[item.name][0] for item in graph.having("observed")})
     source = Source(study.model, graph, data)
-    problem = Problem(source, study.engine, study.chains, study.draws, seed, progress=False, parallel=1)
+    problem = Problem(source, study.engine, study.chains, study.draws, seed, study.passes, progress=False, parallel=1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayeskitWarning)
         try:
@@ -88,10 +89,11 @@ def calibrate(
     seed: int | None = None,
     *,
     simulator: Model | None = None,
-    method: str = "nuts",
+    method: str | None = None,
     engine: str | None = None,
     chains: int = 2,
     draws: int = 500,
+    passes: bool = True,
     progress: bool | None = None,
     **options: Any,
 ) -> Calibration:
@@ -110,7 +112,7 @@ def calibrate(
     design, rng = simulator._design(data), np.random.default_rng(resolve_seed(seed))
     truths = [simulate.from_prior(simulator._graph, design, rng) for _ in range(simulations)]
     own = design if simulator is model else model._design(data)
-    study = _Study(model, own, method, engine or "embedded", chains, draws, options)
+    study = _Study(model, own, method, engine or "embedded", passes, chains, draws, options)
     results = []
     with processes(min(cores(), simulations)) as pool, bar(simulations, "Calibrating", progress) as report:
         seeds = rng.integers(2**31, size=simulations).tolist()

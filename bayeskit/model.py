@@ -41,10 +41,9 @@ class Model:
     """A Bayesian model, built one declaration at a time.
 
     Each declaration returns the quantity, for use in later ones. `doc` texts become comments
-    in the Stan program.
+    in the Stan program. `rows` is the axis of the table's rows, for use in `shape=`.
     """
 
-    #: The axis of the table's rows, for use in `shape=`.
     rows: Dim = ROWS
 
     def __init__(self, name: str = "model", doc: str = "") -> None:

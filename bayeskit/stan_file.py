@@ -106,7 +106,7 @@ class StanModel:
         return f"<Stan program {self.name!r}>"
 
 
-def from_stan(path: str | os.PathLike[str], variables: Mapping[str, Any] | None = None) -> StanModel:
+def from_stan(path: str | os.PathLike[str], *, variables: Mapping[str, Any] | None = None) -> StanModel:
     """A model from a Stan file; call its `fit`. `#include` lines are followed, and `variables` fill in Jinja.
 
     In the output, `log_lik` serves LOO and `<outcome>_rep` serves predictive checks.

@@ -5,17 +5,38 @@ from __future__ import annotations
 import inspect
 import re
 from collections.abc import Iterator
+from dataclasses import fields, is_dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import bayeskit as bk
+from bayeskit.inference.evidence import LogEstimate, PointNull
 from bayeskit.language import functions
 from bayeskit.models.clusters.results import ClusterFit
 from bayeskit.models.formulas.model import Regression
 from bayeskit.models.formulas.selection import SelectionFit
-from bayeskit.models.populations.results import PopulationFit
+from bayeskit.models.populations.results import DistanceCheck, PopulationFit
+from bayeskit.models.surveys.profiles import Profiles
 from bayeskit.models.surveys.results import SurveyFit
+from bayeskit.models.surveys.simulated import SimulatedSurvey
+from bayeskit.results.calibration import Calibration
+from bayeskit.results.diagnostics import Diagnosis, Finding
+from bayeskit.results.loo import Loo
+from bayeskit.stan_file import StanModel
+
+RESULTS = (
+    Diagnosis,
+    Finding,
+    Loo,
+    Calibration,
+    LogEstimate,
+    PointNull,
+    StanModel,
+    Profiles,
+    SimulatedSurvey,
+    DistanceCheck,
+)
 
 
 def _entry(title: str, item: Any) -> str:
@@ -36,7 +57,7 @@ def _members(owner: type) -> Iterator[str]:
 
 def page() -> str:
     parts = ["# API reference\n\nWritten from the docstrings by [reference.py](reference.py).\n"]
-    public = {name: item for name, item in sorted(vars(bk).items()) if not name.startswith("_") and callable(item)}
+    public = {name: getattr(bk, name) for name in sorted(bk.__all__) if callable(getattr(bk, name))}
     classes = [bk.Model, bk.Fit, bk.ParticleFilter]
     for owner in classes:
         parts += [f"## {owner.__name__}\n", _entry(f"bk.{owner.__name__}", owner), *_members(owner)]
@@ -56,6 +77,11 @@ def page() -> str:
     parts += [
         text for owner in (Regression, SelectionFit, SurveyFit, PopulationFit, ClusterFit) for text in _members(owner)
     ]
+    parts.append("## What the functions return\n")
+    for owner in RESULTS:
+        names = [f"`{field.name}`" for field in fields(owner) if field.name[0] != "_"] if is_dataclass(owner) else []
+        parts += [f"### `{owner.__name__}`\n\n{inspect.getdoc(owner)}\n"]
+        parts += [f"It holds {', '.join(names)}.\n"] * bool(names) + list(_members(owner))
     return "\n".join(parts)
 
 

@@ -1,6 +1,6 @@
 // y ~ x + (1 + x | group)
 //
-// A gaussian regression, with the identity link.
+// Regression in the gaussian family, with the identity link.
 //
 // Written by bayeskit. Passes applied: regression fused into a GLM density.
 data {

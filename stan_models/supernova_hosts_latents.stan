@@ -75,7 +75,8 @@ transformed data {
   matrix[N, 16] interpolate = interpolation_matrix(u, nodes);
   // the modulus if distance were u
   vector[N] mu_near = 25 + 5 * log10(299792.458 * (1 + z_hel) / H0) + 5 * log10(u);
-  matrix[N, 1] host_centred = host - has_host * (host' * has_host / sum(has_host))';
+  matrix[N, 1] host_centred = host
+      - has_host * (host' * has_host / fmax(sum(has_host), 1))';
   matrix[16, 16] integrate = integration_matrix(nodes);
 }
 parameters {

@@ -55,5 +55,9 @@ def regression():
     return bk.regression("score ~ ses + (1 + ses | school)"), bk.datasets.load("schools")
 
 
+def selection():
+    return bk.selection("score ~ ses"), bk.datasets.load("schools")
+
+
 WITH_STAN = [supernova, standard_candle, curve, scale_up, mixing_matrix, age_kernel, population, cluster, regression]
-ALL = [*WITH_STAN, categorical_population]
+ALL = [*WITH_STAN, categorical_population, selection]

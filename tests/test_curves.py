@@ -87,3 +87,11 @@ def test_centring_by_coefficient_keeps_the_posterior():
     values = {name: at(graph[name].node) for name in ("mu", "tau", "a")}
     jacobian = 6 * np.log(values["tau"][:, 2])
     assert np.ptp(passed.log_density(points) - jacobian - plain.log_density(plain.unconstrain(values))) < 1e-8
+
+
+def test_groups_that_share_one_line_are_not_centred():
+    """Far from x = 0, the rows fix the intercept given the slope, but neither one alone."""
+    rng, model = np.random.default_rng(1), bk.models.curve("linear")
+    x = rng.uniform(10, 20, 200)
+    data = model._bind({"x": x, "y": rng.normal(1 + x), "group": np.arange(200) % 10})
+    assert not model._optimised(data).completed(data).values["centred"].any()

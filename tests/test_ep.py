@@ -272,7 +272,7 @@ def test_skewness_of_correlated_parameters():
     np.testing.assert_allclose(found, stats.skew(points), atol=4.5 * np.sqrt(6 / len(x)))
 
 
-@pytest.mark.parametrize("message", ["tau is skewed", "comparison in the model depends on tau"])
+@pytest.mark.parametrize("message", ["is skewed", "comparison in the model depends on tau"])
 def test_what_a_normal_cannot_follow_is_flagged(message, here):
     m = bk.Model()
     g, tau = m.factor("g"), m.param("tau", bk.HalfNormal(1))

@@ -88,7 +88,9 @@ def test_includes_and_jinja_variables_with_a_table(tmp_path):
     (tmp_path / "parts" / "inner.stan").write_text("mu ~ normal({{ centre }}, 1);\n")
     code = MEAN.replace("model { ", "/*\n#include nothing\n*/\nmodel {\n  #include parts/outer.stan\n")
     (tmp_path / "my model.stan").write_text(code)
-    fit = bk.from_stan(tmp_path / "my model.stan", {"centre": 6}).fit(pd.DataFrame({"y": [1, 2], "z": None}), seed=1)
+    fit = bk.from_stan(tmp_path / "my model.stan", variables={"centre": 6}).fit(
+        pd.DataFrame({"y": [1, 2], "z": None}), seed=1
+    )
     assert_posterior(fit.summary().loc["mu"], 3, np.sqrt(1 / 3))
     with pytest.raises(bk.ModelError, match="pass variables="):
         bk.from_stan(tmp_path / "my model.stan")

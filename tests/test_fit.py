@@ -9,7 +9,7 @@ from scipy import stats
 
 import bayeskit as bk
 from bayeskit.inference import metric
-from bayeskit.results import summary
+from bayeskit.results import kde, summary
 from bayeskit.results.arviz_adapter import arviz
 from bayeskit.results.loo import cross_validate
 
@@ -177,3 +177,14 @@ def test_loo_with_bounded_weights_and_with_failed_ones():
     assert loo.elpd_i[0] == pytest.approx(-np.log(np.exp(-values[:, :, 0]).mean()))
     assert loo.good_k == 0.57
     assert not loo.finding.ok
+
+
+def test_a_summary_of_single_elements(schools_fit):
+    assert schools_fit.summary(["a[S03]", "mu"]).equals(schools_fit.summary().loc[["a[S03]", "mu"]])
+    with pytest.raises(bk.ModelError, match=r"Did you mean 'a\[S03\]'"):
+        schools_fit.summary("a[s03]")
+
+
+def test_few_draws_do_not_shatter_a_region():
+    regions = [kde.highest_region(np.random.default_rng(seed).normal(size=80), None, 0.9) for seed in range(20)]
+    assert max(map(len, regions)) <= 2

@@ -22,7 +22,8 @@ def test_a_library_model_simulates_saves_and_reports(case, tmp_path):
     with unwarned():
         model, data = case()
         fit = model.fit(data, seed=1, chains=2, draws=100)
-        one, other = (model.simulate(data, seed) for seed in (1, 2))
+        fixed = {"coef": [50, 1], "sigma": 5} if case is library.selection else None  # its priors are improper
+        one, other = (model.simulate(data, seed, parameters=fixed) for seed in (1, 2))
         assert any(not np.array_equal(one[name], other[name]) for name in one)
         model._bind(one)
         back = bk.load(fit.save(tmp_path / "fit.nc"))

@@ -235,6 +235,9 @@ def test_further_attributes_keep_their_relation_to_each_other():
     whole = model.fit(sample, seed=1).populations(5, seed=1)
     assert whole["rooms"].corr(whole["beds"]) == pytest.approx(0.8, abs=4.5 * (1 - 0.8**2) / np.sqrt(400))
     assert set(whole["tenure"]) == {1, 2}
+    dummies = {f"k{k}": 1 * (np.arange(400) % 3 == k) for k in range(3)}
+    fit = population(4000, UNIFORM, "y", 4, 1, attributes=[*dummies, "rooms"]).fit(sample | dummies, seed=1)
+    assert fit.populations(5, seed=1)["rooms"].std() == pytest.approx(2, rel=4.5 / np.sqrt(800))
     with pytest.warns(bk.BayeskitWarning, match="'tenure' takes 4 whole values"):
         model._bind(sample | {"tenure": np.arange(400) % 4})
     with pytest.raises(bk.DataError, match="'tenure'.*too few distinct"):

@@ -206,7 +206,7 @@ def test_the_kernel_recovers_its_truth_and_reports(survey, tmp_path):
     np.testing.assert_allclose(fit.kernel(50).sum(("alter_gender", "alter_age")).median(), 1, atol=0.02)
     back = bk.load(fit.save(tmp_path / "fit.nc"))
     page = back.report(tmp_path / "report.html").read_text()
-    assert all(f'id="{name}"' in page for name in ("degrees", "kernels", "bandwidths", "overdispersion", "hide_one"))
+    assert all(f'id="{name}"' in page for name in ("degrees", "kernel", "bandwidth", "overdispersion", "hide_one"))
     assert "could not be drawn" not in page
     assert back.predict({"age": [33.5], "gender": ["F"]})["answers"].shape == (2, 200, 1, 20)
 

@@ -15,13 +15,14 @@ from bayeskit import models
 from bayeskit.errors import BayeskitError, ModelError, choices, listing
 from bayeskit.model import Model
 from bayeskit.models.formulas.model import regression
+from bayeskit.models.formulas.selection import selection
 from bayeskit.stan_file import StanModel, from_stan
 
 
 def library() -> dict[str, Callable[..., Model]]:
     functions = {name: getattr(models, name) for name in models.__all__}
-    made = {name: make for name, make in functions.items() if make.__annotations__["return"] == "Model"}
-    return made | {"regression": regression}
+    made = {name: make for name, make in functions.items() if make.__annotations__.get("return") in ("Model", Model)}
+    return made | {"regression": regression, "selection": selection}
 
 
 def settings(pairs: Sequence[str]) -> dict[str, Any]:
@@ -82,7 +83,7 @@ def find_model(given: str, pairs: Sequence[str]) -> Model | StanModel:
     if colon or given.endswith(".py"):
         return _from_script(Path(f"{script}.py" if colon else given), name if colon else "", arguments)
     if given.endswith((".stan", ".jinja")):
-        return from_stan(given, arguments or None)
+        return from_stan(given, variables=arguments or None)
     if given not in library():
         raise ModelError(f"{given!r} is not a library model, nor a .py or .stan file. {choices(given, library())}")
     model: Model = checked_call(library()[given], **arguments)

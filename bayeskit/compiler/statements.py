@@ -11,7 +11,7 @@ from bayeskit.language.distributions.continuous import FOLDED
 from bayeskit.language.distributions.discrete import OrderedLogistic
 from bayeskit.language.graph import Variable
 from bayeskit.language.mixture import stan_arguments
-from bayeskit.language.nodes import Code, Node
+from bayeskit.language.nodes import Code, Node, number
 from bayeskit.language.stan_source import StanFunction, definitions
 from bayeskit.resources import template
 
@@ -34,6 +34,8 @@ class Statements:
             return self.emitter.integer(arg)
         if repeated:
             return self.emitter.named(arg, self.block, f"{self.name}_{list(self.family.arguments)[position]}")
+        if str(self.family.stan).endswith("_glm") and position == 3 and (scale := number(arg)) is not None:
+            return Code(repr(float(scale)))  # CmdStan 2.35 fails on a whole number here
         return self.emitter.real(arg, self.block)
 
     def _listed(self, ours: Sequence[str]) -> str:

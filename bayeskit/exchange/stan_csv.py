@@ -67,12 +67,12 @@ def _chain(path: Path) -> _Chain:
 
 
 def _require_one_run(paths: list[Path], chains: list[_Chain]) -> None:
-    (_, names, first), ids = chains[0], [settings.get("id") for settings, _, _ in chains]
+    _, names, first = chains[0]
     for i, (path, (_, other_names, rows)) in enumerate(zip(paths, chains, strict=True)):
         if other_names != names or rows.shape != first.shape:
             raise DataError(f"{path} and {paths[0]} differ in their columns or length. Give the chains of one run.")
         for j in range(i):
-            if (ids[i] == ids[j] and len(set(ids)) > 1) or np.array_equal(rows, chains[j][2]):
+            if np.array_equal(rows, chains[j][2]):
                 raise DataError(f"{path} and {paths[j]} are the same chain of two runs. Give the chains of one run.")
 
 
@@ -83,7 +83,7 @@ def _precision(posterior: xr.Dataset, figures: int) -> Finding:
         with np.errstate(all="ignore"):
             draws = labelled.columns(array)
             unit, sd = 10 ** (np.floor(np.log10(np.abs(draws).max(axis=(0, 1)))) + 1 - figures), draws.std(axis=(0, 1))
-        coarse += [name] * bool((np.where(np.ptp(draws, axis=(0, 1)) > 0, sd < 3 * unit, unit >= 1)).any())
+        coarse += [name] * bool((np.where(np.ptp(draws, axis=(0, 1)) > 0, sd < 3 * unit, unit > 1)).any())
     message = f"The files keep {figures} significant figures" + (f", too few for {listing(coarse)}." if coarse else ".")
     return Finding("the files' precision", not coarse, message, "Sample again with sig_figs=18.")
 

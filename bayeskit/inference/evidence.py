@@ -21,6 +21,8 @@ from bayeskit.language.nodes import Array
 from bayeskit.results.fit import Fit
 
 _MOST_ERROR = 0.2
+#: The methods whose draws are from the posterior itself.
+_EXACT = ("nuts", "metropolis", "tempering", "equi_energy", "interweaving", "rejection")
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ def _require_proper(item: Variable) -> None:
 def _points(fit: Fit) -> tuple[Layout, Array]:
     """The user's own parameters as free numbers, by (chain, draw)."""
     source = fit._needing_model("The evidence") if isinstance(fit, Fit) else None
-    if source is None or fit._record.method in ("ep", "laplace", "importance") or source.model._no_stan:
+    if source is None or fit._record.method not in _EXACT or source.model._no_stan:
         raise mistake("This needs a Fit that holds true posterior draws of a model's density, as NUTS gives.")
     layout = Layout(source.graph, source.data)
     if fit._count < 20 * layout.size + 200:

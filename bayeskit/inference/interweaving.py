@@ -11,9 +11,9 @@ from bayeskit.compiler.passes.centring import non_centre_all
 from bayeskit.errors import mistake
 from bayeskit.inference import transitions
 from bayeskit.inference.modes import curvature
-from bayeskit.inference.nuts import checked_starts
 from bayeskit.inference.posterior import Posterior
 from bayeskit.inference.problem import Problem
+from bayeskit.inference.starts import checked_starts
 from bayeskit.inference.transitions import State, Transition, chance
 from bayeskit.language.dataset import Values
 from bayeskit.language.nodes import Array

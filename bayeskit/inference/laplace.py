@@ -8,9 +8,9 @@ from scipy.special import softmax
 from bayeskit.errors import ModelError
 from bayeskit.inference import transitions
 from bayeskit.inference.modes import find_modes
-from bayeskit.inference.nuts import checked_starts
 from bayeskit.inference.posterior import Posterior, on_working_engine
 from bayeskit.inference.problem import Problem
+from bayeskit.inference.starts import checked_starts
 from bayeskit.results.diagnostics import Finding
 from bayeskit.results.fit import Fit
 from bayeskit.results.loo import MAX_PARETO_K

@@ -7,9 +7,9 @@ import numpy as np
 from bayeskit.errors import require_choice
 from bayeskit.inference import transitions
 from bayeskit.inference.modes import find_modes
-from bayeskit.inference.nuts import checked_starts
 from bayeskit.inference.posterior import Posterior, on_working_engine
 from bayeskit.inference.problem import Problem
+from bayeskit.inference.starts import checked_starts
 from bayeskit.inference.transitions import State, Transition, chance
 from bayeskit.language.dataset import Values
 from bayeskit.results.fit import Fit

@@ -10,11 +10,11 @@ from bayeskit.errors import require_count, require_probability
 from bayeskit.inference import warmup as adaptation
 from bayeskit.inference.posterior import Posterior, on_working_engine
 from bayeskit.inference.problem import Problem
-from bayeskit.inference.starts import starting_points
-from bayeskit.language.nodes import ROWS, Array
+from bayeskit.inference.starts import CHECKED_POINTS, checked_starts
+from bayeskit.language.nodes import ROWS
 from bayeskit.results.fit import Fit
 
-_CHECKED_POINTS, _ROWS_FOR_THREADS = 3, 20_000
+_ROWS_FOR_THREADS = 20_000
 
 
 def require_settings(warmup: int, target_accept: float | None, max_depth: int) -> None:
@@ -22,14 +22,6 @@ def require_settings(warmup: int, target_accept: float | None, max_depth: int) -
     require_count("max_depth", max_depth)
     if target_accept is not None:
         require_probability("target_accept", target_accept)
-
-
-def checked_starts(problem: Problem, posterior: Posterior, count: int, gradient: bool = True) -> Array:
-    """Starting points, at which the engine has been found to agree with NumPy."""
-    hints = problem.source.model._start(problem.data)
-    starts = starting_points(problem.source.graph, posterior.layout, hints, max(count, _CHECKED_POINTS), problem.rng(1))
-    posterior.check(starts[:_CHECKED_POINTS], gradient)
-    return starts[:count]
 
 
 def fit(problem: Problem, warmup: int = 500, target_accept: float | None = None, max_depth: int = 10) -> Fit:
@@ -54,7 +46,7 @@ def fit(problem: Problem, warmup: int = 500, target_accept: float | None = None,
             )
         # Far from the posterior a small error drowns in the large terms, so check where it matters too.
         flat = points.reshape(-1, points.shape[2])
-        posterior.check(flat[:: max(1, len(flat) // _CHECKED_POINTS)])
+        posterior.check(flat[:: max(1, len(flat) // CHECKED_POINTS)])
         options = {"warmup": warmup, "target_accept": target_accept, "max_depth": max_depth}
         return problem.result(
             "nuts", options, posterior.program.from_stan(chains.values), chains.stats, posterior.target

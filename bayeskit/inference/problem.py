@@ -128,7 +128,7 @@ class Problem:
         record = Record(
             name=self.source.graph.name,
             method=method,
-            engine=target.name if target else self.engine,
+            engine=target.name if target else "none",
             engine_version=target.version if target else "not used",
             seed=self.seed,
             options={"chains": self.chains, "draws": self.draws, "passes": self.passes, **options},

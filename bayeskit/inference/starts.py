@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from bayeskit.errors import ModelError, listing
+from bayeskit.inference.posterior import Posterior
+from bayeskit.inference.problem import Problem
 from bayeskit.language import density, simulate
 from bayeskit.language.dataset import Values
 from bayeskit.language.evaluate import Evaluator
@@ -18,6 +20,8 @@ _PRIOR_DRAWS = 41
 #: On the free scale: how far chains start from a stated start, and at most from a prior's centre.
 _NEAR, _WIDE = 0.02, 2.0
 _ROUNDS = 40
+#: How many points an engine is checked at.
+CHECKED_POINTS = 3
 
 
 def _from_prior(item: Variable, layout: Layout, at: Evaluator, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -77,6 +81,14 @@ def starting_points(
         if len(found) >= count:
             return np.array(found[:count])
     raise ModelError(_why_impossible(own, centre))
+
+
+def checked_starts(problem: Problem, posterior: Posterior, count: int, gradient: bool = True) -> Array:
+    """Starting points, at which the engine has been found to agree with NumPy."""
+    hints = problem.source.model._start(problem.data)
+    starts = starting_points(problem.source.graph, posterior.layout, hints, max(count, CHECKED_POINTS), problem.rng(1))
+    posterior.check(starts[:CHECKED_POINTS], gradient)
+    return starts[:count]
 
 
 def _why_impossible(layout: Layout, centre: Array) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -72,6 +72,8 @@ class Support:
     upper: float | str | None = None
     #: The number of axes of one draw.
     rank: int = 0
+    #: Whether the density is zero or infinite on the bounds, so that data may not lie there.
+    open: bool = field(default=False, compare=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,6 @@ import numpy as np
 from bayeskit.errors import DataError, ModelError, listing
 from bayeskit.language import density
 from bayeskit.language.dataset import Dataset
-from bayeskit.language.distributions.continuous import Beta, Gamma, InvGamma, LogNormal, Weibull
 from bayeskit.language.distributions.discrete import Categorical, OrderedLogistic
 from bayeskit.language.evaluate import Evaluator
 from bayeskit.language.family import INTEGER, MAX_INTEGER, STRUCTURES
@@ -15,8 +14,6 @@ from bayeskit.language.graph import Graph, Variable
 from bayeskit.language.nodes import VARIABLE, Array, Node, number, walk
 from bayeskit.tables import Table
 
-#: Families whose density is zero or infinite on the edge of their support.
-_OPEN = (LogNormal, Gamma, InvGamma, Weibull, Beta)
 _FIX = "Correct or remove those rows"
 
 
@@ -82,7 +79,7 @@ class _Check:
         low, high = bounds = [limit if limit and self.knows(limit) else None for limit in item.bounds()]
         for limit, edge, sign in zip(bounds, density.limits(item, (low, high), self.at), (1, -1), strict=True):
             if limit is not None:
-                is_open = family and all(part in _OPEN for part in family.components or [family])
+                is_open = family and all(part.support.open for part in family.components or [family])
                 strict = bool(family and is_open and number(limit) in (family.support.lower, family.support.upper))
                 gap = sign * (value - edge[0])
                 shown = "its limit" if number(limit) is None else f"{number(limit):g}"

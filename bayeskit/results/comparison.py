@@ -20,6 +20,7 @@ def _outcomes(fit: Fit) -> list[bytes]:
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     """Fits of the same outcomes ranked by LOO, the best first.
 
+    `elpd`, `se` and `p` are as in `Fit.loo`.
     `elpd_diff` is how far each is behind the best, and `se_diff` its standard error: a gap of less
     than two or three of those settles nothing. `high_k` counts observations for which LOO is unreliable.
     """
@@ -38,13 +39,13 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     best = max(scores, key=lambda score: score.elpd)
     rows = [
         {
-            "elpd_loo": score.elpd,
+            "elpd": score.elpd,
             "se": score.se,
-            "p_loo": score.p,
+            "p": score.p,
             "elpd_diff": score.elpd - best.elpd,
             "se_diff": np.sqrt(len(best.elpd_i) * np.var(score.elpd_i.to_numpy() - best.elpd_i.to_numpy())),
             "high_k": int((score.pareto_k > score.good_k).sum()),
         }
         for score in scores
     ]
-    return pd.DataFrame(rows, names).sort_values("elpd_loo", ascending=False)
+    return pd.DataFrame(rows, names).sort_values("elpd", ascending=False)

@@ -37,14 +37,17 @@ class Diagnosis:
 
     @property
     def problems(self) -> list[Finding]:
+        """The checks that failed."""
         return [finding for finding in self.findings if not finding.ok]
 
     @property
     def ok(self) -> bool:
+        """Whether every check passed."""
         return not self.problems
 
     @property
     def verdict(self) -> str:
+        """One sentence on whether to rely on the fit."""
         if self.ok:
             return "No problems found."
         return f"Do not rely on this fit yet: look at {', '.join(finding.check for finding in self.problems)}."

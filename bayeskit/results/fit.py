@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeskit import files
+from bayeskit.engines import ENGINES
 from bayeskit.errors import (
     ModelError,
     as_names,
@@ -64,7 +65,7 @@ class Fit:
 
     @property
     def engine(self) -> str:
-        """The engine that did the work."""
+        """The engine that did the work, or "none" if the method needs no Stan."""
         return self._record.engine
 
     @property
@@ -86,13 +87,16 @@ class Fit:
         return arviz_adapter.inference_data({name: group for name, group in groups.items() if group.data_vars})
 
     def summary(self, names: str | Sequence[str] | None = None, prob: float = 0.9) -> pd.DataFrame:
-        """Mean, sd, central interval, bulk and tail effective size, and R-hat of each quantity."""
+        """Mean, sd, central interval, effective sizes and R-hat: of everything, or of names like a and a[north]."""
         require_probability("prob", prob)
         draws, weights = self._weighted
-        parts = [
-            pd.concat([summary.moments(draws[name], prob, weights), self._measures(name)], axis=1)
-            for name in self._names(names)
-        ]
+        known, parts = self._names(), []
+        for wanted in known if names is None else as_names("names", names):
+            name = wanted if wanted in known else next((n for n in known if wanted.startswith(f"{n}[")), wanted)
+            require_choice("quantity", name, known)
+            table = pd.concat([summary.moments(draws[name], prob, weights), self._measures(name)], axis=1)
+            require_choice("quantity", wanted, [name, *table.index])
+            parts.append(table if wanted == name else table.loc[[wanted]])
         return pd.concat(parts)
 
     def kde(self, name: str) -> pd.Series[float]:
@@ -169,7 +173,8 @@ class Fit:
         options = {
             name: v for name, v in record.options.items() if same_method or name in ("chains", "draws", "passes")
         }
-        options |= {"method": record.method, "engine": record.engine, "seed": record.seed} | changes
+        engine = record.engine if record.engine in ENGINES else None
+        options |= {"method": record.method, "engine": engine, "seed": record.seed} | changes
         fit: Fit = self.model.fit(self._source.data if data is None and self._source else data, **options)
         return fit
 
@@ -203,15 +208,11 @@ class Fit:
     def _parameters(self) -> list[str]:
         """What convergence is judged on."""
         if self._source is None:
-            return self._names(None)
+            return self._names()
         return [labelled.key(item.name) for item in self._source.graph.having("parameter")]
 
-    def _names(self, names: str | Sequence[str] | None) -> list[str]:
-        known = [str(name) for name in self.posterior.data_vars]
-        chosen = known if names is None else as_names("names", names)
-        for name in chosen:
-            require_choice("quantity", name, known)
-        return chosen
+    def _names(self) -> list[str]:
+        return [str(name) for name in self.posterior.data_vars]
 
     def _measures(self, name: str) -> pd.DataFrame:
         if name not in self._measured:

@@ -9,6 +9,8 @@ from bayeskit.errors import ModelError
 from bayeskit.language.nodes import Array
 
 _POINTS = 4096
+#: Each halving of Silverman's width needs twice as many effective draws, starting from this many.
+_DRAWS_TO_RESOLVE = 60
 
 
 def bandwidth(values: Array, weights: Array) -> float:
@@ -49,7 +51,8 @@ def highest_region(values: Array, weights: Array | None, prob: float) -> list[tu
     tenth added to its length for each interval, so that noise does not split it.
     """
     (weights, silverman), regions = _weights_and_width(values, weights), []
-    for width in silverman / 2.0 ** np.arange(6):
+    halvings = np.clip(np.log2(1 / (weights @ weights) / _DRAWS_TO_RESOLVE), 0, 5)
+    for width in silverman / 2.0 ** np.arange(int(halvings) + 1):
         grid = grid_over(values[weights > 1e-9 * weights.max()], width)
         curve = smoothed(values, weights, width, grid)
         cell = np.clip(np.rint((values - grid[0]) / (grid[1] - grid[0])).astype(int), 0, len(grid) - 1)

@@ -32,6 +32,7 @@ class Loo:
 
     @property
     def finding(self) -> Finding:
+        """Whether every Pareto k is small enough to rely on LOO."""
         high = self.pareto_k[self.pareto_k > self.good_k].sort_values(ascending=False)
         return Finding(
             "Pareto k",
@@ -45,7 +46,7 @@ class Loo:
         )
 
     def __repr__(self) -> str:
-        return f"elpd_loo {self.elpd:.1f} (se {self.se:.1f}), p_loo {self.p:.1f}\n{self.finding}"
+        return f"LOO: elpd {self.elpd:.1f} (se {self.se:.1f}), p {self.p:.1f}\n{self.finding}"
 
 
 def cross_validate(log_likelihood: xr.DataArray, relative_ess: float) -> Loo:

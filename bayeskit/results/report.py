@@ -62,7 +62,7 @@ def _table(frame: pd.DataFrame, most: int) -> dict[str, Any]:
 def _summary(fit: Any, most: int) -> dict[str, Any]:
     """The rows that matter most. Large derived quantities are left out, since measuring them is slow."""
     posterior, chains = fit.posterior, fit.posterior.sizes["chain"]
-    sizes = {name: posterior[name][0, 0].size for name in fit._names(None)}
+    sizes = {name: posterior[name][0, 0].size for name in fit._names()}
     names = [name for name, size in sizes.items() if name in fit._parameters or size <= most]
     table = pd.concat([fit._measures(n).assign(variable=n, position=range(sizes[n]), size=sizes[n]) for n in names])
     table = summary.worst_first(table.assign(order=range(len(table))), chains).head(most).sort_values("order")

@@ -27,6 +27,7 @@ from bayeskit.inference.problem import Problem
 from bayeskit.inference.starts import starting_points
 from bayeskit.language import serialise
 from bayeskit.language.dataset import Values
+from bayeskit.language.expressions import Factor
 from bayeskit.language.layout import Layout
 from bayeskit.language.nodes import Array
 from bayeskit.results.fit import Fit
@@ -85,7 +86,7 @@ def _assembled(split: Split, members: list[Array], parts: list[Values]) -> Value
 
 def fit(
     problem: Problem,
-    by: str | None = None,
+    by: str | Factor | None = None,
     sites: int | None = None,
     tilted: str = "nuts",
     updates: str = "parallel",

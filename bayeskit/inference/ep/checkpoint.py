@@ -51,7 +51,7 @@ class Checkpoint:
         if head["version"] > VERSION:
             raise DataError(f"{self.path} is from a newer bayeskit. Upgrade bayeskit.")
         for name, value in head["identity"].items():
-            if self.identity[name] != value:
+            if self.identity.get(name) != value:
                 theirs = f"another {name}" if name in ("model", "data") else f"{name}={value!r}"
                 raise DataError(
                     f"{self.path} is the checkpoint of a run with {theirs}. Use that to resume, or name another file."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import heapq
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from bayeskit.compiler.notation import expression
 from bayeskit.errors import mistake, require_choice, require_column
 from bayeskit.language.dataset import Dataset, Values
 from bayeskit.language.evaluate import Evaluator
+from bayeskit.language.expressions import Factor
 from bayeskit.language.graph import Graph, Variable
 from bayeskit.language.nodes import ROWS, SIZE, VARIABLE, Array, Dim, Node, Shape, rewrite, variable
 from bayeskit.language.shapes import EVERYTHING
@@ -69,7 +71,8 @@ class Split:
         return Dataset(values, {**self.data.labels, **{dim: np.arange(len(found)) for dim, found in kept.items()}})
 
 
-def _choose_factor(graph: Graph, by: str | None) -> Variable:
+def _choose_factor(graph: Graph, by: Any) -> Variable:
+    by = by._node.detail if isinstance(by, Factor) else by
     require_column("by", by)
     names = [item.name for item in graph.having("factor") if item.shape == (ROWS,)]
     if by is None and len(names) != 1:
@@ -117,7 +120,7 @@ def _refuse(item: Variable, term: str, factor: Variable) -> Exception:
     )
 
 
-def split_model(graph: Graph, data: Dataset, by: str | None) -> Split:
+def split_model(graph: Graph, data: Dataset, by: str | Factor | None) -> Split:
     """Summaries of the data, such as mean(x), become data themselves, so that every site sees the same ones."""
     whole, at = Split(graph, data, _choose_factor(graph, by)), Evaluator(graph, data)
     used = set(graph.walk(part for item in graph.in_density() for part in (item.subject, *item.inputs())))

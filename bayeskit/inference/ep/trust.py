@@ -51,12 +51,14 @@ def _convergence(rounds: list[dict[str, Any]]) -> Finding:
     )
 
 
-def _normality(skew: Array, names: list[str]) -> Finding:
+def _normality(skew: Array, names: list[str], by_name: bool) -> Finding:
+    """Laplace probes all the parameters at once, so it cannot say which are skewed."""
     skewed = [names[i] for i in np.argsort(-skew) if skew[i] > _MAX_SKEW]
+    which = listing(skewed, 4) if by_name else "some shared parameters"
     return Finding(
         "EP's normal approximation",
         not skewed,
-        f"The posterior of {listing(skewed, 4)} is skewed (by up to {skew.max():.1f}), and EP's is normal on the "
+        f"The posterior of {which} is skewed (by up to {skew.max():.1f}), and EP's is normal on the "
         "unconstrained scale."
         if skewed
         else "The shared parameters are close to normal on the unconstrained scale: skewness is at most "
@@ -96,4 +98,4 @@ def findings(rounds: list[dict[str, Any]], names: list[str], switches: list[str]
             "A site's chains disagree, so it may have several modes. Take more draws, or give better starts.",
         )
     if "skew" in last:
-        yield _normality(np.abs(last["skew"]), names)
+        yield _normality(np.abs(last["skew"]), names, last["phase"] != SEARCH)

@@ -17,7 +17,7 @@ __all__ = [
 ]  # fmt: skip
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
-_LINE, _HALF_LINE = Support(), Support(lower=0)
+_LINE, _HALF_LINE, _ABOVE_ZERO = Support(), Support(lower=0), Support(lower=0, open=True)
 
 
 def _student_t(y: Array, nu: Array, mu: Array, sigma: Array) -> Array:
@@ -86,7 +86,7 @@ HalfNormal, HalfStudentT, HalfCauchy = _half(Normal), _half(StudentT), _half(Cau
 FOLDED = (HalfNormal, HalfStudentT, HalfCauchy)
 
 LogNormal = builtin(
-    "LogNormal", "lognormal", {"mu": REAL, "sigma": POSITIVE}, _HALF_LINE,
+    "LogNormal", "lognormal", {"mu": REAL, "sigma": POSITIVE}, _ABOVE_ZERO,
     logpdf=lambda y, mu, sigma: Normal.logpdf(np.log(y), mu, sigma) - np.log(y),
     draw=lambda rng, shape, mu, sigma: rng.lognormal(mu, sigma, shape),
     scipy=lambda stats, mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)),
@@ -98,19 +98,19 @@ Exponential = builtin(
     scipy=lambda stats, beta: stats.expon(scale=1 / beta),
 )  # fmt: skip
 Gamma = builtin(
-    "Gamma", "gamma", {"alpha": POSITIVE, "beta": POSITIVE}, _HALF_LINE,
+    "Gamma", "gamma", {"alpha": POSITIVE, "beta": POSITIVE}, _ABOVE_ZERO,
     logpdf=lambda y, alpha, beta: alpha * np.log(beta) - gammaln(alpha) + xlogy(alpha - 1, y) - beta * y,
     draw=lambda rng, shape, alpha, beta: rng.standard_gamma(alpha, shape) / beta,
     scipy=lambda stats, alpha, beta: stats.gamma(alpha, scale=1 / beta),
 )  # fmt: skip
 InvGamma = builtin(
-    "InvGamma", "inv_gamma", {"alpha": POSITIVE, "beta": POSITIVE}, _HALF_LINE,
+    "InvGamma", "inv_gamma", {"alpha": POSITIVE, "beta": POSITIVE}, _ABOVE_ZERO,
     logpdf=lambda y, alpha, beta: alpha * np.log(beta) - gammaln(alpha) - (alpha + 1) * np.log(y) - beta / y,
     draw=lambda rng, shape, alpha, beta: beta / rng.standard_gamma(alpha, shape),
     scipy=lambda stats, alpha, beta: stats.invgamma(alpha, scale=beta),
 )  # fmt: skip
 Weibull = builtin(
-    "Weibull", "weibull", {"alpha": POSITIVE, "sigma": POSITIVE}, _HALF_LINE,
+    "Weibull", "weibull", {"alpha": POSITIVE, "sigma": POSITIVE}, _ABOVE_ZERO,
     logpdf=lambda y, alpha, sigma: np.log(alpha / sigma) + xlogy(alpha - 1, y / sigma) - (y / sigma) ** alpha,
     draw=lambda rng, shape, alpha, sigma: sigma * rng.weibull(alpha, shape),
     scipy=lambda stats, alpha, sigma: stats.weibull_min(alpha, scale=sigma),
@@ -122,7 +122,7 @@ Pareto = builtin(
     scipy=lambda stats, y_min, alpha: stats.pareto(alpha, scale=y_min),
 )  # fmt: skip
 Beta = builtin(
-    "Beta", "beta", {"alpha": POSITIVE, "beta": POSITIVE}, Support(lower=0, upper=1),
+    "Beta", "beta", {"alpha": POSITIVE, "beta": POSITIVE}, Support(lower=0, upper=1, open=True),
     logpdf=lambda y, alpha, beta: xlogy(alpha - 1, y) + xlog1py(beta - 1, -y) - betaln(alpha, beta),
     draw=lambda rng, shape, alpha, beta: rng.beta(alpha, beta, shape),
     scipy=lambda stats, alpha, beta: stats.beta(alpha, beta),

@@ -45,7 +45,7 @@ def _continue_normal(rng: np.random.Generator, first: Array, mu: Array, factor: 
     return mu[:, count:] + times(factor[:, count:], white)
 
 
-def _draw_dirichlet(rng: np.random.Generator, shape: tuple[int, ...], alpha: Array) -> Array:
+def draw_dirichlet(rng: np.random.Generator, shape: tuple[int, ...], alpha: Array) -> Array:
     """In logs, where a small alpha does not underflow."""
     return softmax(np.log(rng.standard_gamma(alpha + 1, shape)) - rng.standard_exponential(shape) / alpha, axis=-1)
 
@@ -112,7 +112,7 @@ MultiNormalCholesky = builtin(
 Dirichlet = builtin(
     "Dirichlet", "dirichlet", {"alpha": POSITIVE_VECTOR}, Support("simplex", rank=1),
     logpdf=lambda y, alpha: gammaln(alpha.sum(-1)) + (xlogy(alpha - 1, y) - gammaln(alpha)).sum(-1),
-    draw=_draw_dirichlet,
+    draw=draw_dirichlet,
 )  # fmt: skip
 LKJCorr = builtin(
     "LKJCorr", "lkj_corr", {"eta": POSITIVE}, Support("corr_matrix", rank=2),

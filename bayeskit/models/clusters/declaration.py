@@ -154,8 +154,10 @@ def cluster(
     table, names = reading.read_isochrones(isochrones, bands, ages)
     if limit is not None and not (isinstance(limit, Real) and table["mix"][:, 0].sum()):
         raise mistake("limit is a number, for the first band, which must then be a magnitude and not a colour.")
+    if reddening is not None and not (isinstance(reddening, Mapping) and any(ranges["extinction"])):
+        raise mistake('reddening maps magnitudes to ratios, as in {"u": 1.6}, and needs extinction=.')
     ratios = reading.reddening_of(names, reddening) if any(ranges["extinction"]) else np.zeros(len(names))
     options = {"table": table, "bands": bands, "ranges": ranges, "slope": float(slope), "limit": limit and float(limit)}
     m = Cluster("Star cluster", _DOC, directions=np.array([np.ones(len(names)), ratios]) @ table["mix"], **options)
-    _declare(m, given, replaced_priors(priors, ["mu_age", "age_variance", "correlation"]))
+    _declare(m, given, replaced_priors(priors, ["mu_age", "age_variance", *["correlation"] * (len(bands) > 1)]))
     return m

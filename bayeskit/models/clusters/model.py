@@ -13,8 +13,8 @@ from bayeskit.compiler.passes import Pass
 from bayeskit.language.nodes import Array
 from bayeskit.models.clusters import grid, reading, simulated
 from bayeskit.models.clusters.isochrones import Isochrones
-from bayeskit.models.clusters.likelihood import by_tiles
 from bayeskit.models.clusters.results import ClusterFit
+from bayeskit.models.clusters.tiled import by_tiles
 from bayeskit.models.library import LibraryModel
 from bayeskit.results.diagnostics import Finding
 from bayeskit.tables import Data, Table

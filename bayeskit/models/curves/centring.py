@@ -21,24 +21,30 @@ from bayeskit.language.graph import Graph, Variable
 from bayeskit.language.nodes import Array
 
 #: A coefficient stays centred if a group's rows give it this many times the precision that its population does.
-_INFORMED = 3
+_INFORMED = 2
+_STEP = 0.01
 
 
-def _information(graph: Graph, data: Dataset, start: Values) -> Array:
-    """That ratio for each coefficient, from how far the likelihood falls at one population sd to either side."""
-    steps = np.diag(start["tau"])
-    shifted = start["a"] + np.vstack([steps, -steps, 0 * steps[:1]])[:, None]
-    (pointwise,) = density.log_likelihood(Evaluator(graph, data).given({"a": shifted})).values()
-    falls = density.total(pointwise)[-1] - density.total(pointwise)[:-1]
-    return falls.reshape(2, -1).sum(axis=0) / len(start["a"])
+def _information(graph: Graph, outcome: str, data: Dataset, start: Values) -> Array:
+    """That ratio for each coefficient with the others unknown, from the curvature of a typical group's likelihood."""
+    base, steps = Evaluator(graph, data), _STEP * np.diag(start["tau"])
+
+    def heights(shifts: Array) -> Array:
+        return density.total(density.log_density(graph[outcome], base.given({"a": start["a"] + shifts[:, None]})))
+
+    falls = [heights(s - steps) + heights(steps - s) - heights(s + steps) - heights(-s - steps) for s in steps]
+    values, vectors = np.linalg.eigh(np.nan_to_num(falls) / (4 * _STEP**2 * len(start["a"])))
+    return 1 / (vectors**2 @ (1 / (1 + np.maximum(values, 0)))) - 1
 
 
-def centre_by_coefficient(starts: Callable[[Dataset], Values], graph: Graph, data: Dataset | None) -> Graph:
+def centre_by_coefficient(
+    outcome: str, starts: Callable[[Dataset], Values], graph: Graph, data: Dataset | None
+) -> Graph:
     item = graph["a"]
     if data is None or not has_little_data(item, graph, data):
         return graph
     new, (mu, tau) = Additions(graph, data), (Expr(graph[name].node) for name in ("mu", "tau"))
-    informed = 1.0 * (_information(graph, data, starts(data)) > _INFORMED)
+    informed = 1.0 * (_information(graph, outcome, data, starts(data)) > _INFORMED)
     centred = new.data("centred", informed, item.shape[1:], "1 for a coefficient that the groups' rows pin down")
     standard = new.data("standardised", 1 - informed, item.shape[1:], "1 for the others")
     origin, unit = standard * mu, centred + standard * tau

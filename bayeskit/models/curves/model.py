@@ -73,7 +73,9 @@ class Curve(LibraryModel, kind="curve"):
         }
 
     def _passes(self) -> Mapping[str, Pass]:
-        return {"coefficients with little data standardised": partial(centre_by_coefficient, self._least_squares)}
+        rewrite = partial(centre_by_coefficient, self._options["y"], self._least_squares)
+        # It goes by the spread of the least-squares fits, which a prior of the user's may overrule.
+        return {} if "tau" in self._options["replaced"] else {"coefficients with little data standardised": rewrite}
 
     def _findings(self, fit: Fit) -> list[Finding]:
         """Chains that start together can agree on a poor mode. It shows as a pattern in that group's residuals."""

@@ -26,7 +26,7 @@ LINKS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
 
 @dataclass(frozen=True)
 class OutcomeFamily:
-    #: From the mean and, by name, the further quantities.
+    #: From the mean (for an ordinal outcome, the linear predictor) and, by name, the further quantities.
     law: Callable[..., Distribution]
     #: The default first.
     links: tuple[str, ...]
@@ -47,7 +47,7 @@ FAMILIES = {
     "poisson": OutcomeFamily(Poisson, ("log",)),
     "negative_binomial": OutcomeFamily(lambda mean, shape: NegBinomial2(mean, shape), ("log",), "shape", _SHAPE),
     "gamma": OutcomeFamily(lambda mean, shape: Gamma(shape, shape / mean), ("log",), "shape", _SHAPE),
-    "ordinal": OutcomeFamily(lambda eta, cutpoints: OrderedLogistic(eta, cutpoints), ("identity",)),
+    "ordinal": OutcomeFamily(lambda eta, cutpoints: OrderedLogistic(eta, cutpoints), ("logit",)),
 }
 
 

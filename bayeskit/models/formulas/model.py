@@ -112,7 +112,7 @@ def _declare(m: Regression, priors: Mapping[str, Any], by_term: Mapping[str, Dis
         further["cutpoints"] = m.param("cutpoints", prior, shape=CUT, ordered=True)
     if outcome.call == "p":
         further["trials"] = m.data("trials_count", doc="the number of trials")
-    law = family.law(LINKS[specification.link][0](eta), **further)
+    law = family.law(eta if "cutpoints" in further else LINKS[specification.link][0](eta), **further)
     if outcome.call == "censored":
         law = Censored(law, m.data("censored_side", doc="-1 where the outcome is at most its value, 1 at least"))
     m.observe(outcome.name, law)
@@ -154,5 +154,7 @@ def regression(
     if not isinstance(priors or {}, Mapping):
         raise mistake('priors must map names to distributions, as in {"x": bk.Normal(0, 1)} or {"coef": "lasso"}.')
     priors, link = dict(priors or {}), link or FAMILIES[family].links[0]
-    doc = f"A {family} regression, with the {link} link." + (f" The log of its scale follows {scale}." if scale else "")
+    doc = f"Regression in the {family} family, with the {link} link." + (
+        f" The log of its scale follows {scale}." if scale else ""
+    )
     return declared(Regression(str(formula), doc, formula=formula, family=family, link=link, scale=scale), priors)

@@ -7,11 +7,11 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import softmax
 
 from bayeskit.errors import as_numbers, mistake, require_column, require_count, require_keys
 from bayeskit.inference.problem import Problem, resolve_seed
 from bayeskit.language.dataset import Dataset, Values
+from bayeskit.language.distributions.multivariate import draw_dirichlet
 from bayeskit.language.family import SIMPLEX
 from bayeskit.language.nodes import ROWS, Array
 from bayeskit.model import Model
@@ -73,9 +73,7 @@ class Categories(Synthesis, kind="categorical_population"):
     def _draw(self, problem: Problem) -> Fit:
         size, seen, rng = self._options["size"], self._counts(problem.source.data), problem.rng(2)
         shapes = np.broadcast_to(seen + self._options["prior"], (problem.chains, problem.draws, len(seen)))
-        share = softmax(
-            np.log(rng.standard_gamma(shapes + 1)) - rng.standard_exponential(shapes.shape) / shapes, axis=2
-        )
+        share = draw_dirichlet(rng, shapes.shape, shapes)
         if self._options["replacement"]:
             count = np.apply_along_axis(whole_counts, 2, share, size, rng)
         else:

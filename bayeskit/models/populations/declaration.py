@@ -145,8 +145,10 @@ def population(
         raise mistake(
             "The full prior holds the sample as a simple random part. For weights or further sources, give bins=."
         )
-    if members is None and (medians is not None or known):
-        raise mistake("medians and known describe particular members, so they need members=.")
+    if members is None and (medians is not None or known or area != "area"):
+        raise mistake("area, medians and known describe particular members, so they need members=.")
+    if transform != "none" and not (known or attributes):
+        raise mistake("transform is for the regressions of known= and attributes=, and there are none.")
     if not (resolution is None or (isinstance(resolution, Real) and 0 < resolution < np.inf)):
         raise mistake(f"resolution must be a positive number, not {resolution!r}.")
     if (within != "base") if bins is None else (resolution is not None):

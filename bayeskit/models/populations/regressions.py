@@ -38,9 +38,7 @@ class Regression:
 
     def draw(self, predictors: Array, rng: np.random.Generator) -> Array:
         """An outcome for each row, under one draw of the coefficients."""
-        linear = self._design(predictors) @ rng.multivariate_normal(
-            self.coefficients, self.covariance, method="cholesky"
-        )
+        linear = self._design(predictors) @ rng.multivariate_normal(self.coefficients, self.covariance, method="eigh")
         if self.values is None:
             return rng.normal(linear, self.sigma)
         return self.values[(rng.random(len(linear)) < expit(linear)).astype(int)]
@@ -76,5 +74,5 @@ def regress(name: str, outcome: Array, predictors: Array, weights: Array, may_be
         )
     squares = weights @ (outcome - design @ coefficients) ** 2
     sigma = 0.0 if binary else max(float(np.sqrt(squares / max(weights.sum() - size, 1))), 1e-9 * float(outcome.std()))
-    covariance = np.linalg.inv(information) * (sigma**2 or 1)
+    covariance = np.linalg.pinv(information, 1e-8, hermitian=True) * (sigma**2 or 1)
     return Regression(fit.centre, fit.scale, coefficients, covariance, sigma, values if binary else None)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -38,20 +39,28 @@ class PopulationFit(Fit):
 
     @property
     def _parameters(self) -> list[str]:
-        return [name for name in self._names(None) if name not in ("n_eff", "count")]
+        return [name for name in self._names() if name not in ("n_eff", "count")]
+
+    def predict(self, data: Any = None, *, seed: int | None = None) -> NoReturn:
+        """Not for this model: use `populations`."""
+        raise mistake("A population's fit has no outcomes to predict. Use fit.populations().")
+
+    def loo(self) -> NoReturn:
+        """Not for this model: use `distance_check`."""
+        raise mistake("A population's fit has no pointwise likelihood, and so no LOO. Use fit.distance_check().")
 
     def _frames(self, k: int, seed: int | None) -> Iterator[pd.DataFrame]:
         for draw, columns in enumerate(islice(self.model._populations(self, self._rng(seed)), k)):
             yield pd.DataFrame({"draw": draw, "member": np.arange(self.model._options["size"]), **columns})
 
-    def populations(self, k: int = 1, seed: int | None = None) -> pd.DataFrame:
+    def populations(self, k: int = 1, *, seed: int | None = None) -> pd.DataFrame:
         """`k` whole populations in one table, with the columns `draw` and `member`."""
         require_count("k", k)
         if (needed := 48 * k * self.model._options["size"]) > MAX_DRAW_BYTES:
             raise mistake(f"{k:,} populations would take {needed / 2**30:,.0f} GiB of memory. Use write_populations.")
         return pd.concat(self._frames(k, seed), ignore_index=True)
 
-    def write_populations(self, path: str | os.PathLike[str], k: int, seed: int | None = None) -> Path:
+    def write_populations(self, path: str | os.PathLike[str], k: int, *, seed: int | None = None) -> Path:
         """The same table written to a .csv or .parquet file, with one population in memory at a time."""
         import pyarrow as pa
         from pyarrow import csv, parquet

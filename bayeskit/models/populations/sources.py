@@ -123,7 +123,7 @@ def sample_columns(table: Table, options: Mapping[str, Any], base: Fixed) -> Val
         if name != known and 2 < len(coded) <= _FEW_CODES and (coded % 1 == 0).all():
             warn(
                 f"{name!r} takes {len(coded)} whole values, but is synthesised as a normal variable. "
-                "If they are codes, give a column of 0s and 1s for each."
+                "If they are codes, give a column of 0s and 1s for each but one."
             )
     return columns | {"others": np.nan_to_num(others), "others_seen": ~np.isnan(others)}
 

@@ -12,6 +12,7 @@ from scipy.special import gammaln
 from bayeskit import extend
 from bayeskit.errors import mistake
 from bayeskit.language.distributions.continuous import FOLDED
+from bayeskit.language.distributions.multivariate import draw_dirichlet
 from bayeskit.language.expressions import Expr, Operand
 from bayeskit.language.family import POSITIVE, Distribution, Family
 from bayeskit.language.mixture import stan_arguments
@@ -20,16 +21,9 @@ from bayeskit.models.library import stan_template
 from bayeskit.models.populations.bases import Fixed, is_continuous
 
 
-def spaced_uniforms(count: int, alpha: float, rng: np.random.Generator) -> Array:
-    """`count` + 1 Dirichlet(alpha) spacings, drawn in logs, where a small alpha does not underflow."""
-    logs = np.log(rng.standard_gamma(alpha + 1, count + 1)) - rng.standard_exponential(count + 1) / alpha
-    spacings = np.exp(logs - logs.max())
-    return spacings / spacings.sum()
-
-
 def spaced_draw(base: Fixed, count: int, alpha: float, rng: np.random.Generator) -> Array:
     """A whole population, in random order."""
-    spacings = spaced_uniforms(count, alpha, rng)
+    spacings = draw_dirichlet(rng, (count + 1,), np.array(alpha))
     return rng.permutation(base.quantiles(np.cumsum(spacings)[:-1], np.cumsum(spacings[::-1])[::-1][1:]))
 
 

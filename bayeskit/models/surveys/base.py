@@ -85,6 +85,8 @@ class Survey(LibraryModel):
     def _prepare(self, table: Table, fitting: bool, drop_missing: bool) -> Table:
         if "answered" in table.columns and table.columns["answered"].ndim == 2:  # as `simulate` gives it
             columns = {name: table.numbers(name) for name in ("answers", "answered", "weight") if name in table}
+            if "answers" in columns:
+                columns["answers"] = columns["answers"] * columns["answered"]
             columns |= {name: table.complete(name) for name in ("age", "male") if "age" in self._options}
         else:
             columns, table = questionnaire.read(table, self._options, fitting, drop_missing)
@@ -117,6 +119,6 @@ class Survey(LibraryModel):
     def _figures(self, fit: Any) -> Mapping[str, Callable[..., Figure]]:
         from bayeskit.models.surveys import plots
 
-        own = {"mixing": ["mixing"], "bandwidth": ["kernels", "bandwidths"], "size": ["sizes"]}
+        own = {"mixing": ["mixing"], "bandwidth": ["kernel", "bandwidth"], "size": ["sizes"]}
         names = ["degrees", *(name for key, names in own.items() if key in fit.posterior for name in names)]
         return {name: partial(getattr(plots, name), fit) for name in (*names, "overdispersion", "hide_one")}

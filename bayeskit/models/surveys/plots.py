@@ -83,8 +83,9 @@ def mixing(fit: SurveyFit) -> Figure:
     return figure
 
 
-def kernels(fit: SurveyFit, ages: Sequence[float] = (21, 38, 70)) -> Figure:
+def kernel(fit: SurveyFit, ages: float | Sequence[float] = (21, 38, 70)) -> Figure:
     """The ages of acquaintances of each gender, for egos of each gender at these ages."""
+    ages = list(np.ravel(ages))
     figure, panels = style.panels(2 * len(ages), len(ages), (3, 2.2), sharex=True, sharey=True)
     for column, age in enumerate(ages):
         density = fit.kernel(age).stack(sample=("chain", "draw"))
@@ -98,7 +99,7 @@ def kernels(fit: SurveyFit, ages: Sequence[float] = (21, 38, 70)) -> Figure:
     return figure
 
 
-def bandwidths(fit: SurveyFit) -> Figure:
+def bandwidth(fit: SurveyFit) -> Figure:
     ages = np.linspace(fit._values["age"].min(), fit._values["age"].max() + 0.1, 80).clip(max=120)
     draws = fit.bandwidth(ages).stack(sample=("chain", "draw"))
     figure, panels = style.panels(2, size=(4.2, 3), sharey=True)

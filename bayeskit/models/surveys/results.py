@@ -85,11 +85,11 @@ class SurveyFit(Fit):
         """For each question: overdispersion omega, the weighted mean answer, and the missing and top-coded counts."""
         answers, weights = self._values["answers"], self._values["answered"] * self._values["weight"][:, None]
         table = _intervals(self._flat("omega"), self.model._options["questions"]).rename(columns={"mean": "omega"})
-        table["mean answer"] = (answers * weights).sum(axis=0) / np.where(
+        table["mean_answer"] = (answers * weights).sum(axis=0) / np.where(
             weights.any(axis=0), weights.sum(axis=0), np.nan
         )
         top = (answers >= (self.model._options["top_code"] or np.inf)).sum(axis=0)
-        return table.assign(**{"missing": (weights == 0).sum(axis=0), "top-coded": top})
+        return table.assign(missing=(weights == 0).sum(axis=0), top_coded=top)
 
     def _reweighting(self, degree: Array, questions: Array, rate: Array) -> Array:
         """For these questions: answers over expected answers with the survey weights, over the same without."""
@@ -151,7 +151,7 @@ class SurveyFit(Fit):
         else:
             shares = self._flat("gender_mixing").mean(axis=0)
         shares = np.where(np.isin([[0], [1]], self._values["male"]), shares, np.nan)  # with no respondent, all is prior
-        return pd.DataFrame(shares, pd.Index(GENDERS, name="ego"), pd.Index(GENDERS, name="alter"))
+        return pd.DataFrame(shares, pd.Index(GENDERS, name="ego_gender"), pd.Index(GENDERS, name="alter_gender"))
 
     def bandwidth(self, age: Any) -> xr.DataArray:
         """Draws of the sd of acquaintances' ages, for egos of one or more ages and each pair of genders."""
