@@ -100,14 +100,15 @@ def test_a_users_model_with_constraints_and_heavy_tailed_priors(here):
     np.testing.assert_allclose(table["sd"], exact["sd"], rtol=0.2)
 
 
+@pytest.mark.slow
 def test_the_real_schools_agree_with_nuts(reference):
     model, data = (
         bk.models.curve("linear", "stu_ses", "stu_mathscore", "sch_id"),
         reference / "textbook" / "nelsSES.csv",
     )
-    exact = model.fit(data, seed=1, draws=3000).summary(["mu", "tau"])
-    with unwarned():  # one tau is skewed
-        fit = model.fit(data, "ep", sites=10, seed=1)
+    with unwarned():  # one tau is skewed, which takes up most of the tolerance, so Monte Carlo error must be small
+        exact = model.fit(data, seed=1, draws=6000).summary(["mu", "tau"])
+        fit = model.fit(data, "ep", sites=10, seed=1, draws=4000)
     assert_close(fit, exact["mean"], exact["sd"], ["mu", "tau"])
 
 

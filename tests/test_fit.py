@@ -26,7 +26,7 @@ def test_conjugate_posteriors(engine):
     b = m.param("b", bk.Normal(0, 1000), shape=2)
     m.observe("y", bk.Normal(m.data("X", shape=(m.rows, 2)) @ b, 2))
     y = X @ [-950, 0.5] + rng.normal(0, 2, 30)
-    fit = m.fit({"k": 13, "category": [1, 2, 3] * 10, "X": X, "y": y}, engine=engine, seed=1)
+    fit = m.fit({"k": 13, "category": [1, 2, 3] * 10, "X": X, "y": y}, engine=engine, seed=1, target_accept=0.9)
     table = fit.summary()
     assert fit.engine == engine
     assert_posterior(table.loc["p"], stats.beta(14, 25).mean(), stats.beta(14, 25).std())

@@ -79,7 +79,8 @@ def test_the_reference_posterior(declare, reference, engine):
     expected = json.loads(path.read_text())
     data = {name: np.array(value) for name, value in json.loads(path.with_name(expected["data"]).read_text()).items()}
     declare(m := bk.Model(), data)
-    posterior = m.fit(data, engine=engine, seed=1, target_accept=0.99 if declare is gp_pois_regr else None).posterior
+    harder = {"target_accept": 0.99, "draws": 2500} if declare is gp_pois_regr else {}
+    posterior = m.fit(data, engine=engine, seed=1, **harder).posterior
     for label, moments in expected["parameters"].items():
         name, _, position = label.rstrip("]").partition("[")
         draws = posterior[name].values[..., int(position) - 1] if position else posterior[name].values

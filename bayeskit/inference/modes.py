@@ -62,7 +62,12 @@ def normal_at(target: Target, point: Array) -> Mode | None:
         factor = np.linalg.cholesky(np.linalg.inv(precision))
     except np.linalg.LinAlgError:
         return None
-    return Mode(point, float(height), factor) if np.sum((gradient @ factor) ** 2) < 1 else None
+    if not np.sum((gradient @ factor) ** 2) < 1:
+        return None
+    # On a narrow ridge the optimiser stops short, and one step of Newton's method makes up the rest.
+    nearer = point + factor @ (gradient @ factor)
+    (higher,), _ = target.log_density(nearer[None])
+    return Mode(nearer, float(higher), factor) if higher > height else Mode(point, float(height), factor)
 
 
 def find_modes(posterior: Posterior, starts: Array) -> list[Mode]:

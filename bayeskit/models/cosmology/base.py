@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 
 
 class Cosmology(LibraryModel):
-    # The matter density and w lie along a curved ridge, which long steps fall off.
-    _target_accept = 0.9
+    # The matter density and w lie along a curved ridge, which long steps fall off: at 0.9, in one JLA fit of five.
+    _target_accept = 0.95
 
     def _declare_distances(self, priors: Priors, integrator: str) -> Expr:
         """Declare the cosmological parameters, and give each row's distance modulus."""
