@@ -133,6 +133,9 @@ def test_csv_files_are_read_without_their_warmup(tmp_path):
         (tmp_path / "out_1.csv").write_text(cut)
         with pytest.raises(bk.DataError, match="out_1.csv.*Copy it again"):
             bk.read_stan_csv(tmp_path)
+    (tmp_path / "out_1.csv").write_text(text.replace("b.2.2", "c"))
+    with pytest.raises(bk.DataError, match="lacks some columns of 'b'"):
+        bk.read_stan_csv(tmp_path / "out_1.csv")
     with pytest.raises(bk.DataError, match="not the output"):
         bk.read_stan_csv(SCHOOLS)
 

@@ -10,6 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
+from bayeskit.errors import DataError
 from bayeskit.language.dataset import Values
 from bayeskit.language.nodes import Array
 
@@ -85,6 +86,8 @@ class Chains:
         values = {}
         for base, columns in places.items():
             layout = np.zeros(tuple(np.max(list(columns), axis=0).astype(int) + 1), dtype=int)
+            if len(columns) < layout.size:
+                raise DataError(f"Stan's output lacks some columns of {base!r}. Use its files as it wrote them.")
             for index, column in columns.items():
                 layout[index] = column
             values[base] = np.ascontiguousarray(table[:, :, layout])

@@ -180,6 +180,7 @@ def ep_history(fit: Any) -> Figure:
     left.set(xlabel="round", ylabel="posterior sds")
     right.plot(rounds, (mean - mean[-1]) / sd[-1], linewidth=0.9)
     right.set_yscale("symlog", linthresh=1)
+    right.set_ylim(min(right.get_ylim()[0], -1.1), max(right.get_ylim()[1], 1.1))
     right.set(xlabel="round", ylabel="shared means less final, in sds")
     for axes in (left, right):
         axes.axvspan(0.5, (~history["by_sampling"]).sum() + 0.5, color="0.93", zorder=0, label="Laplace rounds")
