@@ -144,3 +144,14 @@ def expand(site: Site, state: Values, request: tuple[Array, Array]) -> tuple[Val
             value, misfit = float(here.at(local[None])[0][0]), 0.0
         curvature = (scores[0] - np.array(scores[1:])) / steps[:, None]
         return new, Expansion(value, scores[0], (curvature + curvature.T) / 2, misfit)
+
+
+def score(site: Site, state: Values, shared: Array) -> tuple[Values, Array]:
+    """The gradient alone, at a point near that of the last expansion."""
+    with site.opened() as posterior, np.errstate(all="ignore"):
+        here = _Conditional(posterior, state["blocks"], shared)
+        local = state["local"] + (shared - state["centre"]) @ state["response"]
+        if not local.size:
+            return {}, here.at(local[None])[1][0]
+        found = here.climb(local, state["scales"])[0]
+        return {}, here.score(found["local"], found["scales"])

@@ -75,31 +75,22 @@ def _turned_over(curvature: Array) -> Array:
     return (vectors * np.maximum(np.abs(values), 1e-9)) @ vectors.T * np.outer(scale, scale)
 
 
-def _expansions(
-    run: Run, pool: Pool, layout: Layout, point: Array
-) -> tuple[list[Any], list[laplace.Expansion], list[float]]:
-    """The sites' new states; each site's expansion at a point, and then the prior's; and the sites' seconds."""
-    count, scales = len(run.states), run.search["scales"]
-    states, timed = pool.run(laplace.expand, range(count), run.states, [(point, scales)] * count)
-    return states, [*(reply for reply, _ in timed), prior.expand(layout, point, scales)], [taken for _, taken in timed]
-
-
 def _probed(run: Run, pool: Pool, layout: Layout, gradient: Array, entry: dict[str, Any]) -> dict[str, Any]:
     """The entry with the skewness, from how the gradient bends one sd to either side along every axis at once."""
     whole, point = run.factors.total(), run.search["point"]
     step = whole.transform(np.random.default_rng(0).choice([-1.0, 1.0], len(point))) - whole.mean
-    probes = [_expansions(run, pool, layout, point + sign * step)[1:] for sign in (1, -1)]
-    bend = np.sum([part.gradient for parts, _ in probes for part in parts], axis=0) - 2 * gradient
-    return entry | {
-        "skew": np.nan_to_num(whole.covariance @ bend / whole.sd, nan=np.inf, posinf=np.inf).tolist(),
-        "slowest": entry["slowest"] + sum(max(seconds) for _, seconds in probes),
-        "work": entry["work"] + sum(sum(seconds) for _, seconds in probes),
-    }
+    bend, count, entry = -2 * gradient, len(run.states), dict(entry)
+    for probe in (point + step, point - step):
+        scores, seconds = zip(*pool.run(laplace.score, range(count), run.states, [probe] * count)[1], strict=True)
+        bend += np.sum(scores, axis=0) + prior.expand(layout, probe, run.search["scales"]).gradient
+        entry |= {"slowest": entry["slowest"] + max(seconds), "work": entry["work"] + sum(seconds)}
+    return entry | {"skew": np.nan_to_num(whole.covariance @ bend / whole.sd, nan=np.inf, posinf=np.inf).tolist()}
 
 
 def _search(run: Run, pool: Pool, layout: Layout, settings: Settings) -> tuple[Run, dict[str, Any]]:
-    point = run.search["point"] + run.search["step"]
-    states, parts, seconds = _expansions(run, pool, layout, point)
+    point, scales, count = run.search["point"] + run.search["step"], run.search["scales"], len(run.states)
+    states, timed = pool.run(laplace.expand, range(count), run.states, [(point, scales)] * count)
+    parts, seconds = [*(reply for reply, _ in timed), prior.expand(layout, point, scales)], [s for _, s in timed]
     value, gradient, curvature = (
         np.sum([getattr(p, name) for p in parts], axis=0) for name in ("value", "gradient", "curvature")
     )
@@ -111,17 +102,17 @@ def _search(run: Run, pool: Pool, layout: Layout, settings: Settings) -> tuple[R
     # The score is not exactly the value's gradient, so the value may dip a little near the mode.
     if not (value > run.search["value"] - 1 and np.isfinite(curvature).all() and np.isfinite(gradient).all()):
         is_first = not np.isfinite(run.search["value"])  # then the scales may be far too large
-        if is_first and (not np.isfinite(value) or run.search["scales"].max() < 1e-12):
+        if is_first and (not np.isfinite(value) or scales.max() < 1e-12):
             raise ModelError(
                 "The density or its gradient is not finite near the starting values. Give start= for the parameters."
             )
-        shorter = {"scales": run.search["scales"] / 1000} if is_first else {"step": run.search["step"] / 4}
+        shorter = {"scales": scales / 1000} if is_first else {"step": run.search["step"] / 4}
         run, entry = replace(run, search=run.search | shorter), entry | {"damping": 0.0}
     else:
         precision = _turned_over(curvature)
-        scales = np.diag(precision) ** -0.5
+        used, scales = scales, np.diag(precision) ** -0.5
         # Differences over steps that are far from the scale are no guide, but they do correct the scale.
-        in_scale = bool(((scales > run.search["scales"] / 30) & (scales < 1000 * run.search["scales"])).all())
+        in_scale = bool(((scales > used / 30) & (scales < 1000 * used)).all())
         step = np.linalg.solve(precision, gradient) * in_scale
         whole = Gaussian(precision, precision @ (point + step))
         change = float(np.abs(step / whole.sd).max())
