@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
-from bayeskit.errors import DataError, listing, mistake, require_choice, require_count, warn
+from bayeskit.errors import DataError, listing, mistake, require_count, require_keys, warn
 from bayeskit.inference.problem import resolve_seed
 from bayeskit.inference.proposals import resample
 from bayeskit.language import density, simulate
@@ -54,8 +54,7 @@ class ParticleFilter:
                 f"New rows may lack some levels of {loose[0]!r}, so the filter needs it declared with levels=."
             )
         names = [item.name for item in graph.having("parameter") if item is not series[0]]
-        for name in self._parameters:
-            require_choice("parameter", name, names)
+        require_keys("parameter", self._parameters, names)
         if missing := [name for name in names if name not in self._parameters]:
             raise mistake(f"The filter needs a value for {listing(map(repr, missing))} in parameters=, as from a fit.")
         self._series, self._rng, self._time = series[0], np.random.default_rng(resolve_seed(seed)), 0

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import softmax
 
-from bayeskit.errors import ModelError, mistake, require_choice
+from bayeskit.errors import ModelError, mistake, require_keys
 from bayeskit.inference.problem import Problem
 from bayeskit.language import density, simulate
 from bayeskit.language.dataset import Values
@@ -46,12 +46,8 @@ def _distribution(law: Any) -> Distribution:
 def propose(problem: Problem, proposal: Proposal, count: int, rng: np.random.Generator) -> tuple[Values, Array]:
     """Parameters from `proposal`, or else from their priors; and the log of prior times likelihood over proposal."""
     graph, laws = problem.source.graph, {}
-    if not isinstance(proposal or {}, Mapping):
-        raise mistake(f"proposal must map parameter names to distributions, not {proposal!r}.")
+    require_keys("parameter in proposal", proposal, [v.name for v in graph.having("parameter") if not v.ordered])
     for name, law in (proposal or {}).items():
-        require_choice(
-            "parameter in proposal", name, [item.name for item in graph.having("parameter") if not item.ordered]
-        )
         laws[name] = Builder(graph).random(name, "parameter", _distribution(law), graph[name].shape, None, None)
 
     def compute(at: Evaluator, size: int) -> Values:

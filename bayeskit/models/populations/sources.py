@@ -108,18 +108,15 @@ def sample_columns(table: Table, options: Mapping[str, Any], base: Fixed) -> Val
             )
         columns |= {"count": counts, "total": counts.sum(), "base_mass": masses, "size": size}
         columns["ends"] = np.pad(np.zeros(len(cuts) - 1), 1, constant_values=0.5)
-    others = np.column_stack([table.numbers(name) for name in (column, *filter(None, [known]), *options["attributes"])])
-    for name, gaps in zip(
-        (*filter(None, [known]), *options["attributes"]), np.isnan(others).sum(axis=0)[1:], strict=True
-    ):
-        table.require(name, ~np.isinf(table.numbers(name)), "is infinite", "Leave the cell empty if it is unknown.")
-        if gaps:
+    others = np.column_stack([values, *map(table.numbers, options["others"][1:])])
+    for name, own in zip(options["others"][1:], others.T[1:], strict=True):
+        table.require(name, ~np.isinf(own), "is infinite", "Leave the cell empty if it is unknown.")
+        if gaps := np.isnan(own).sum():
             warn(
                 f"{name!r} is missing in {gaps:,} of {len(values):,} rows of the sample. Its regression uses the "
                 "others."
             )
-        coded = table.numbers(name)
-        coded = np.unique(coded[~np.isnan(coded)])
+        coded = np.unique(own[~np.isnan(own)])
         if name != known and 2 < len(coded) <= _FEW_CODES and (coded % 1 == 0).all():
             warn(
                 f"{name!r} takes {len(coded)} whole values, but is synthesised as a normal variable. "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -96,11 +97,10 @@ def age_profiles(groups: Data, population: Data) -> Profiles:
     whole, table = np.zeros((2, OLDEST + 1)), as_table(groups)
     _, gender, age, count = _counts(as_table(population))
     np.add.at(whole, (gender, age), count)
-    if (steps := np.diff(np.unique(age))).max(initial=1) > 1:
+    if jumps := [(low, high) for low, high in pairwise(np.unique(age)) if high > low + 1]:
         raise DataError(
-            f"The population's ages jump from {np.unique(age)[np.argmax(steps > 1)]} to "
-            f"{np.unique(age)[np.argmax(steps > 1) + 1]}. Give both tables by single year of age: spread the count of "
-            "each band evenly over its years."
+            f"The population's ages jump from {jumps[0][0]} to {jumps[0][1]}. Give both tables by single year of age: "
+            "spread the count of each band evenly over its years."
         )
     table.require_present("group", ~pd.isna(table.labels("group")))
     codes, names = pd.factorize(table.labels("group").astype(str))
