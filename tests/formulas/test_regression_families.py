@@ -9,9 +9,12 @@ from family_cases import (
 )
 from helpers import DOUBTFUL_FIT, assert_programs_agree, declared_scores, ignoring
 from scipy import optimize, stats
+from scipy.special import log_softmax
 
 import bayeskit as bk
 from bayeskit.formulas.families import FAMILIES
+from bayeskit.inference.posterior import Posterior
+from bayeskit.inference.starts import in_sampled_coordinates
 
 
 def assert_alike(first, second):
@@ -30,6 +33,25 @@ def test_its_density_and_its_simulations_are_scipys(case):
     np.testing.assert_allclose(declared_scores(model, table, case.truth), expected, atol=1e-8)
     simulated = model.simulate(table, 2, parameters=case.truth)
     assert_alike(simulated["y" if y.ndim == 1 else "b"], y if y.ndim == 1 else y[:, 1])
+
+
+@pytest.mark.parametrize(
+    ("link", "law", "far"), [("logit", stats.logistic, 400), ("probit", stats.norm, 60), ("cloglog", stats.gumbel_l, 9)]
+)
+def test_adjacent_categories_stay_finite_where_one_is_all_but_certain(link, law, far):
+    table = {"x": np.array([-far, -1, 0, 1, far], float), "y": [1, 2, 3, 4, 4]}
+    model, cutpoints = bk.regression("y ~ x", "acat", link=link), np.array([-1, 0, 1.0])
+    gaps = table["x"][:, None] - cutpoints
+    log_odds = np.pad(np.cumsum(law.logcdf(gaps) - law.logsf(gaps), axis=1), [(0, 0), (1, 0)])
+    expected = log_softmax(log_odds, axis=1)[np.arange(5), np.array(table["y"]) - 1]
+    found = declared_scores(model, table, {"coef": [1.0], "cutpoints": cutpoints})
+    np.testing.assert_allclose(found, expected, atol=1e-10)
+
+    source, values = model._with_data(table), {"coef": np.ones((1, 1)), "cutpoints": cutpoints[None]}
+    for graph in (source.plain(), source.fast()):
+        posterior = Posterior.load("embedded", graph, graph.completed(source.data))
+        point = in_sampled_coordinates(source.runnable, posterior.layout, values)
+        posterior.check(point + np.array([[0], [1e-3]]))
 
 
 def log_likelihood_at_mode(case, x, y):

@@ -25,26 +25,40 @@ from bayeskit.language.expressions import ArrayOrExpr, Elementwise, Expr
 from bayeskit.language.family import INCREASING, POSITIVE, REAL, VECTOR, ClosedForms, Family, builtin, companion
 from bayeskit.language.nodes import Array
 
+#: A normal tail beyond this many sds is too small for a float.
+_LARGEST_PROBIT = 37
+
 
 @dataclass(frozen=True)
 class _InverseLink:
-    """F and 1 - F, for arrays and for expressions."""
+    """F, 1 - F and the log of their ratio, for arrays and for expressions."""
 
     below: Elementwise
     above: Elementwise
-
-    def log_odds(self, x: ArrayOrExpr) -> Any:
-        return x if self.below is expit else np.log(self.below(x) / self.above(x))
+    log_odds: Elementwise
 
     def mirrored(self) -> _InverseLink:
-        return _InverseLink(lambda x: self.above(-x), lambda x: self.below(-x))
+        return _InverseLink(lambda x: self.above(-x), lambda x: self.below(-x), lambda x: -self.log_odds(-x))
+
+
+def _probit_log_odds(x: ArrayOrExpr) -> Any:
+    within = np.minimum(np.maximum(x, -_LARGEST_PROBIT), _LARGEST_PROBIT)
+    return np.log(ndtr(within) / ndtr(-within))
 
 
 _LINKS = {
-    "logit": _InverseLink(expit, lambda x: expit(-x)),
-    "probit": _InverseLink(ndtr, lambda x: ndtr(-x)),
-    "cloglog": _InverseLink(lambda x: -np.expm1(-np.exp(x)), lambda x: np.exp(-np.exp(x))),
-    "cauchit": _InverseLink(lambda x: 0.5 + np.arctan(x) / np.pi, lambda x: 0.5 - np.arctan(x) / np.pi),
+    "logit": _InverseLink(expit, lambda x: expit(-x), lambda x: x),
+    "probit": _InverseLink(ndtr, lambda x: ndtr(-x), _probit_log_odds),
+    "cloglog": _InverseLink(
+        lambda x: -np.expm1(-np.exp(x)),
+        lambda x: np.exp(-np.exp(x)),
+        lambda x: np.exp(x) + np.log(-np.expm1(-np.exp(x))),
+    ),
+    "cauchit": _InverseLink(
+        lambda x: 0.5 + np.arctan(x) / np.pi,
+        lambda x: 0.5 - np.arctan(x) / np.pi,
+        lambda x: np.log((np.pi / 2 + np.arctan(x)) / (np.pi / 2 - np.arctan(x))),
+    ),
 }
 
 
@@ -90,8 +104,9 @@ def _sequential_density(link: _InverseLink, y: Expr, eta: Expr, c: Expr, disc: E
 def _adjacent_density(link: _InverseLink, y: Expr, eta: Expr, c: Expr, disc: Expr) -> Expr:
     steps, numbers = link.log_odds((eta * reductions.ones_like(y) - c) * disc), _numbers(c)
     is_up_to = 1.0 * (fn.outer(numbers, 1 / numbers) < 1 + 1e-9)
-    total = reductions.sum(fn.exp(steps @ is_up_to), 1)
-    return reductions.sum((y > numbers) * steps, 1) - fn.log1p(total)
+    # The odds are taken against the category that was seen, so they overflow only if that one is impossible.
+    seen = reductions.sum((y > numbers) * steps, 1)
+    return -fn.log(fn.exp(-seen) + reductions.sum(fn.exp(steps @ is_up_to - seen), 1))
 
 
 def _family(
