@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bayeskit.errors import DataError, choices, listing
+from bayeskit.errors import DataError, listing
 from bayeskit.formulas import baselines, outcomes
 from bayeskit.formulas.columns import Columns, has_words, is_factor, kind_of
 from bayeskit.formulas.links import Scale
@@ -52,10 +52,9 @@ def _factors(specification: Specification, table: Table, purpose: Purpose) -> di
     factors, training = {}, purpose.training
     for name, columns in _wanted_factors(specification, purpose).items():
         for column in columns:
-            if training and column not in table:
-                raise DataError(
-                    f"There is no column {column!r} in {table.source}. {choices(column, table.columns)} "
-                    "For a typical group, pass effects=False; on the command line, --effects none."
+            if training:
+                table.key(
+                    column, remedy="For a typical group, pass effects=False; on the command line, --effects none."
                 )
             kind_of(table, column)
             table.factor(column)
@@ -157,11 +156,8 @@ def _read_predictors(response: Response, rows: Rows) -> None:
 def _refuse_parameters(specification: Specification, table: Table, predictors: Sequence[str]) -> None:
     """Without nonlinear=True, the `a` of ["y ~ a * x / (b + x)", "a ~ 1", "b ~ 1"] is read as a further outcome."""
     for name in (response.outcome.name for response in specification.responses[1:]):
-        if name in predictors and name not in table:
-            raise DataError(
-                f"There is no column {name!r} in {table.source}. {choices(name, table.columns)} "
-                "If it is a parameter of a curve, pass nonlinear=True."
-            )
+        if name in predictors:
+            table.key(name, remedy="If it is a parameter of a curve, pass nonlinear=True.")
 
 
 def _rows(specification: Specification, table: Table, purpose: Purpose) -> Rows:

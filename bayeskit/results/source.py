@@ -147,6 +147,14 @@ class Source:
         """Whether there is a likelihood, for LOO to take apart."""
         return bool(self.conditioned.having("observed"))
 
+    def weights(self, outcome: Variable) -> Array:
+        """How many times each cell of an outcome counts in the likelihood. A weight that is not data counts as 1."""
+        shape, wrapping = self.data.shape(outcome.shape), outcome.law.wrapping
+        if not (wrapping and wrapping.kind == "weighted" and self.graph.is_data(outcome.args[-1])):
+            return np.ones(shape)
+        weights = Evaluator(self.graph, self.data)(outcome.args[-1])[0]
+        return np.broadcast_to(weights.T, shape[::-1]).T
+
     def observed(self) -> xr.Dataset:
         """The outcomes, with NaN in any cell that holds no observation."""
         outcomes = self.in_own_categories(labelled.observed(self.graph, self.data, self.outcomes))

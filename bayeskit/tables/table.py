@@ -64,12 +64,17 @@ class Table:
         """Where each row was before any were left out."""
         return np.arange(len(self)) if self._taken is None else self._taken
 
-    def key(self, name: str) -> str:
-        """The column that `name` means: itself, or the one that differs in case or spacing."""
+    def key(self, name: str, remedy: str = "") -> str:
+        """The column that `name` means: itself, or the one that differs in case or spacing.
+
+        If there is none, the error ends with `remedy`.
+        """
         found = [name] if name in self.columns else []
         found = found or [key for key in self.columns if _loose(key) == _loose(name)]
         if not found:
-            raise DataError(f"There is no column {name!r} in {self.source}. {choices(name, self.columns)}")
+            raise DataError(
+                f"There is no column {name!r} in {self.source}. {choices(name, self.columns)} {remedy}".strip()
+            )
         if len(found) > 1 or found[0] in self.repeated:
             raise DataError(f"More than one column of {self.source} could be {name!r}. Rename all but one.")
         return found[0]

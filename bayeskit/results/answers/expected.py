@@ -63,15 +63,14 @@ def r2(source: Source, posterior: xr.Dataset, effects: Effects, name: str | None
         warn(f"R2 takes the censored values of {outcome.name!r} as if they were exact, so it is only a rough guide.")
     if quantity.node is not None and outcome.name not in source.presentation.drawn_together:
         warn(f"R2 counts what the trend explains of {outcome.name!r}, and not what its past does. For both, use loo().")
-    seen, is_weighted = ~np.isnan(y), outcome.law.wrapping and outcome.law.wrapping.kind == "weighted"
+    seen = ~np.isnan(y)
+    weights = source.weights(outcome)[seen]
+
+    def variance(values: Array) -> Array:
+        centred = values - np.average(values, 1, weights, keepdims=True)
+        return np.asarray(np.average(centred**2, 1, weights))
 
     def compute(batch: Batch) -> Values:
-        weights = np.broadcast_to(batch.at(outcome.args[-1])[0] if is_weighted else 1.0, y.shape)[seen]
-
-        def variance(values: Array) -> Array:
-            centred = values - np.average(values, 1, weights, keepdims=True)
-            return np.asarray(np.average(centred**2, 1, weights))
-
         means = quantity(batch.at)[:, seen]
         return {"r2": variance(means) / (variance(means) + variance(y[seen] - means))}
 

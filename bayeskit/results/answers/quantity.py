@@ -77,10 +77,8 @@ class Quantity:
     @property
     def row_weights(self) -> Array:
         """How many times each fitted row counts in the outcome's likelihood."""
-        source, wrapping, weight = self.source, self.outcome.law.wrapping, self.outcome.args[-1]
-        if wrapping and wrapping.kind == "weighted" and weight.shape == (ROWS,) and source.declared.is_data(weight):
-            return Evaluator(source.declared, source.given)(weight)[0]
-        return np.ones(source.given.size(ROWS))
+        by_cell = self.source.weights(self.outcome)
+        return by_cell.reshape(len(by_cell), -1).mean(axis=1)
 
     @property
     def has_categories(self) -> bool:

@@ -67,8 +67,7 @@ def _suited(plain: Replicates, source: Source, outcome: Variable) -> Replicates:
     def argument(position: int) -> Array:
         return np.broadcast_to(at(outcome.args[position])[0].T, source.data.shape(outcome.shape)[::-1]).T.ravel()
 
-    if family.wrapping and family.wrapping.kind == "weighted" and source.graph.is_data(outcome.args[-1]):
-        plain = replace(plain, weights=argument(-1))
+    plain = replace(plain, weights=source.weights(outcome).ravel())
     if (position := censoring.side_position(family)) is not None and (side := argument(position)).any():
         y, end = plain.data, argument(position + 1) if (side == 2).any() else plain.data
         low = np.select([side == -1, side == 1], [-np.inf, y - family.discrete], y)
