@@ -43,10 +43,14 @@ def stages() -> None:
 
 
 def calibration() -> None:
+    def curve_with_default_priors() -> tuple[bk.Model, object]:
+        return bk.models.curve("sigmoid"), bk.datasets.curves("sigmoid", 4, 40, seed=1)
+
     rows = []
-    for case in CASES:
+    for case in (*CASES, curve_with_default_priors):
         result = bk.calibrate(*case(), 40, seed=1, chains=1, draws=200, warmup=150)
-        rows.append({"model": case.__name__, "passes": result.ok, "not fitted": len(result.failures)})
+        counts = {"not fitted": len(result.failures), "divergent": result.divergent}
+        rows.append({"model": case.__name__, "passes": result.ok} | counts)
     show("Calibration on 40 simulations", rows)
 
 

@@ -299,3 +299,17 @@ def test_straightening_the_ridge_keeps_the_posterior():
     slopes = [(across(points + step) - across(points - step)) / 2e-6 for step in 1e-6 * np.eye(plain.size)]
     jacobian = np.linalg.slogdet(np.stack(slopes, axis=1))[1]
     assert np.ptp(passed.log_density(across(points)) + jacobian - plain.log_density(points)) < 1e-6
+
+
+def test_the_straightened_density_has_no_peak_where_the_matter_density_rounds_to_zero():
+    source = supernova()._with_data(ROOT / "data" / "supernovae.txt")
+    layout = Layout(source.fast(), source.data)
+    truth = in_sampled_coordinates(source.graph, layout, {name: np.array([float(x)]) for name, x in TRUTH.items()})
+    far_left = np.repeat(truth, 4, axis=0)
+    far_left[:, layout.slices["Omega_m_free"]] = [[-100], [-744], [-746], [-5000]]
+    assert not (layout.log_density(far_left) > layout.log_density(truth)).any()
+
+
+def test_the_ridge_is_left_alone_where_magnitudes_scatter_far_more_than_is_usual():
+    table = supernova().simulate(bk.datasets.load("supernovae"), 1, parameters=TRUTH | {"sigma_res": 0.6})
+    assert "the ridge of Omega_m and w straightened" not in supernova()._with_data(table).fast().passes

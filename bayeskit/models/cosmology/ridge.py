@@ -26,6 +26,8 @@ _POWERS = np.linspace(1, 3, 9)
 _REDSHIFT_BINS = 12
 #: Past this sd of log(-w) at a given Omega_m, there is no ridge to speak of.
 _WIDEST = 0.2
+#: Past this chi-square for each supernova, the rough posterior is too narrow, and would slow the sampler.
+_WORST_CHI_SQUARE = 4.0
 
 
 @dataclass(frozen=True)
@@ -38,22 +40,25 @@ class _Ridge:
     log_sd: Array
 
 
-def _rough_posterior(values: Values) -> Array:
-    """By (Omega_m, w), from the mean magnitudes in a few bins of redshift."""
+def _rough_posterior(values: Values) -> Array | None:
+    """By (Omega_m, w), from the mean magnitudes in a few bins of redshift. None if they scatter more than is usual."""
     u, near = np.log1p(values["z_cmb"]), 5 * np.log10((1 + values["z_hel"]) * np.log1p(values["z_cmb"]))
     residual = values["mb"] - USUAL_SLOPES[0] * values["x1"] - USUAL_SLOPES[1] * values["color"] - near
     weight = 1 / (values["var_mb"] + USUAL_SLOPES[1] ** 2 * values["var_color"] + 0.05**2)
     bins = np.unique((_REDSHIFT_BINS * u / u.max()).astype(int), return_inverse=True)[1]
     total = np.bincount(bins, weight)
-    u, residual = (np.bincount(bins, weight * column) / total for column in (u, residual))
+    mean_u, mean_residual = (np.bincount(bins, weight * column) / total for column in (u, residual))
+    if np.mean(weight * (residual - mean_residual[bins]) ** 2) > _WORST_CHI_SQUARE:
+        return None
     matter, w = _MATTER[:, None, None], -np.exp(_LOG_W)[:, None]
-    gaps = residual - 5 * np.log10(radial_distance(u[None, None], Omega_m=matter, w=w) / u)
+    gaps = mean_residual - 5 * np.log10(radial_distance(mean_u[None, None], Omega_m=matter, w=w) / mean_u)
     gaps -= (gaps @ total / total.sum())[..., None]
     return softmax(-(gaps**2 @ total + matter[..., 0] ** 2 + (w[:, 0] + 1) ** 2) / 2 + _LOG_W)
 
 
 def _ridge(values: Values) -> _Ridge | None:
-    joint = _rough_posterior(values)
+    if (joint := _rough_posterior(values)) is None:
+        return None
     marginal = joint.sum(axis=1)
     given = joint / np.maximum(marginal, 1e-300)[:, None]
     mean = given @ _LOG_W
@@ -95,7 +100,8 @@ def straighten(graph: Graph, data: Dataset | None) -> Graph:
     matter_free, w_free = (Expr(Variable(f"{name}_free", "parameter", ()).node) for name in ("Omega_m", "w"))
 
     scaled, softened = matter**ridge.power / ridge.knee, ridge.knee * fn.log1p_exp(matter_free)
-    log_jacobian = (1 - ridge.power) * fn.log(matter) - fn.log1p_exp(-matter_free)
+    # Far to the left Omega_m rounds to zero. As (1 - power) * log(Omega_m), this would be +inf there and trap a chain.
+    log_jacobian = fn.log(matter / softened) - fn.log1p_exp(-matter_free)
     origin = scaled + fn.log(-fn.expm1(-scaled))
     new = {"Omega_m": _restated(graph, graph["Omega_m"], origin, softened ** (1 / ridge.power), log_jacobian)}
 
