@@ -10,6 +10,7 @@ import numpy as np
 
 from bayeskit.engines import Chains, Settings
 from bayeskit.engines.protocol import FIXED_METRIC_WARMUP, Progress
+from bayeskit.errors import ModelError
 from bayeskit.inference import metric
 from bayeskit.inference.modes import Mode, find_modes
 from bayeskit.inference.posterior import Sampled
@@ -60,6 +61,11 @@ def advance(
         parallel=parallel,
     )
     chains = posterior.target.sample(settings, progress)
+    if np.isposinf(chains.stats["lp"]).any():
+        raise ModelError(
+            "A chain reached a point where the density is infinite, and stuck there. Look for a potential or a prior "
+            "that grows without limit at the edge of a parameter's range, and keep the parameter away from that edge."
+        )
     points = posterior.points({name: value[:, (draws - 1) % thin :: thin] for name, value in chains.values.items()})
     return replace(state, points=points[:, -1], step_size=float(np.median(chains.stats["step_size"]))), chains, points
 

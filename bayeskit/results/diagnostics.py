@@ -57,7 +57,13 @@ class Diagnosis:
         return "\n".join([self.verdict, *lines])
 
 
-def sampler_findings(stats: xr.Dataset, max_depth: int) -> Iterator[Finding]:
+def _remedy_for_divergences(target_accept: float | None) -> str:
+    if target_accept is not None and target_accept >= 0.99:
+        return "The steps are already small, so tighten the priors, above all on scales."
+    return "Fit again with target_accept=0.99. If they persist, tighten the priors, above all on scales."
+
+
+def sampler_findings(stats: xr.Dataset, max_depth: int, target_accept: float | None) -> Iterator[Finding]:
     if "diverging" in stats:
         count, total = int(stats["diverging"].sum()), stats["diverging"].size
         yield Finding(
@@ -66,7 +72,7 @@ def sampler_findings(stats: xr.Dataset, max_depth: int) -> Iterator[Finding]:
             f"{count:,} of {total:,} transitions were divergent, so the sampler may have missed part of the posterior."
             if count
             else "No transition diverged.",
-            "Fit again with target_accept=0.99. If they persist, tighten the priors, above all on scales.",
+            _remedy_for_divergences(target_accept),
         )
     if "tree_depth" in stats:
         share = float((stats["n_steps"] >= 2**max_depth - 1).mean())

@@ -160,7 +160,7 @@ class Fit:
 
     def diagnose(self) -> Diagnosis:
         """Whether to trust the fit, in plain words: checks of the sampler, of the draws and of the priors."""
-        stats, depth = self._groups["sample_stats"], self._record.options.get("max_depth", 10)
+        stats, options = self._groups["sample_stats"], self._record.options
         table = pd.concat([self._measures(name) for name in self._parameters])
         more = "Take more draws"
         if "proposals" in self._groups:  # resampling more of the same proposals would add nothing
@@ -169,7 +169,7 @@ class Fit:
             (
                 *self._record.findings,
                 *(self._source.presentation.findings(self) if self._source else ()),
-                *diagnostics.sampler_findings(stats, depth),
+                *diagnostics.sampler_findings(stats, options.get("max_depth", 10), options.get("target_accept")),
                 *diagnostics.finite_findings(self.posterior, self._parameters),
                 *diagnostics.convergence_findings(table, self.posterior.sizes["chain"], more),
             )

@@ -72,6 +72,24 @@ def test_a_funnel_draws_a_plain_warning():
     assert not fit.diagnose().ok
 
 
+@pytest.mark.parametrize(("target_accept", "is_advised"), [(None, True), (0.95, True), (0.99, False)])
+def test_smaller_steps_are_advised_only_while_there_is_room_for_them(target_accept, is_advised):
+    m = bk.Model()
+    x = m.param("x", bk.Normal(0, 1))
+    m.observe("y", bk.Normal(bk.where(x > 0, 1000, 0), 1))  # a wall, at which steps of any size diverge
+    fit = quick_fit(m, {"y": [0.0]}, target_accept=target_accept)
+    (divergences,) = (problem for problem in fit.diagnose().problems if problem.check == "divergences")
+    assert ("target_accept=0.99" in divergences.remedy) == is_advised
+
+
+def test_an_infinite_density_is_blamed_on_the_model():
+    m = bk.Model()
+    x = m.param("x", bk.Normal(0, 1), start=0)
+    m.potential("spike", bk.exp(bk.where(x > 1, 1000, 0)))
+    with pytest.raises(bk.ModelError, match="density is infinite"):
+        quick_fit(m, {}, warmup=0)
+
+
 def test_starting_at_a_mode_does_not_hide_another():
     m = bk.Model()
     m.observe("y", bk.Normal(m.param("x", bk.Normal(0, 3)) ** 2, 0.1))
