@@ -17,7 +17,7 @@ from scipy import stats
 import bayeskit as bk
 from bayeskit.inference.ep import pools, rounds
 from bayeskit.inference.ep.gaussians import Gaussian, damped, is_positive_definite, matching
-from bayeskit.inference.ep.sampling import bend
+from bayeskit.inference.ep.sampling import bend, local_slopes
 from bayeskit.inference.ep.site import Site
 from bayeskit.inference.ep.site_graph import SHARED, site_graph
 from bayeskit.inference.ep.split import split_model
@@ -214,6 +214,24 @@ def test_the_score_regression_matches_moments():
     weights /= weights.sum()
     tilted = matching(x[:, None], 3 / (1 + np.exp(3 * x))[:, None], weights)[0] + Gaussian(np.eye(1), np.zeros(1))
     np.testing.assert_allclose([tilted.mean[0], tilted.sd[0] ** 2], [weights @ x, weights @ x**2 - (weights @ x) ** 2])
+
+
+@pytest.mark.parametrize("error_of_laplace", [0, 1])
+def test_local_slopes_are_laplaces_unless_the_draws_say_otherwise(error_of_laplace):
+    rng, draws = np.random.default_rng(1), 300
+    shared, slopes = rng.normal(size=(draws, 3)), rng.normal(size=(3, 400))
+    local = shared @ slopes + rng.normal(size=(draws, 400))
+    found = local_slopes(shared, local, slopes + error_of_laplace)
+    # Least squares alone has a mean squared error of about 1 / draws.
+    assert np.mean((found - slopes) ** 2) * draws < (1.5 if error_of_laplace else 0.2)
+
+
+@pytest.mark.slow
+def test_more_local_parameters_than_draws_still_follow_the_declared_model(here):
+    data = bk.datasets.curves("linear", 360, 200, seed=1)
+    with ignoring(DOUBTFUL_FIT):
+        fit = bk.models.curve("linear").fit(data, **SMALL | {"sites": 30, "draws": 150}, executor=here)
+    assert "The draws follow the model as declared" in repr(fit.diagnose())
 
 
 def test_pareto_smoothing_matches_arviz():

@@ -121,6 +121,27 @@ def bend(points: Array, residuals: Array, weights: Array) -> Array:
     return weights @ (residuals @ covariance * gaps**2) / np.diag(covariance) ** 3
 
 
+def _regression(x: Array, y: Array) -> Array:
+    """The least-squares slopes of each column of y on the columns of x."""
+    scale = x.std(axis=0)
+    return np.linalg.lstsq((x - x.mean(axis=0)) / scale, y - y.mean(axis=0), rcond=None)[0] / scale[:, None]
+
+
+def local_slopes(shared: Array, local: Array, laplace: Array) -> Array:
+    """The regression of local on shared draws, shrunk towards the slopes of the Laplace approximation.
+
+    Noise in these slopes would tie every local parameter falsely to the shared ones, and with many groups that adds up.
+    So the draws correct Laplace's slopes only as far as their two halves agree on the correction.
+    """
+    residuals, half = local - shared @ laplace, len(shared) // 2
+    whole, first, second = (
+        _regression(shared[rows], residuals[rows]) for rows in (slice(None), slice(half), slice(half, None))
+    )
+    precision = 1 / residuals.var(axis=0)
+    signal, total = (first * second) @ precision, whole**2 @ precision
+    return laplace + np.clip(signal / np.maximum(total, 1e-300), 0, 1)[:, None] * whole
+
+
 def local_draws(
     site: Site, state: Values, request: tuple[Array, tuple[int, ...], bool]
 ) -> tuple[Values, tuple[Values, Values]]:
@@ -131,11 +152,7 @@ def local_draws(
     shared, seed, stick_breaking = request
     if "draws" in state:
         own, local = np.hsplit(state["draws"].reshape(len(shared), -1), [site.shared])
-        centred = (own - own.mean(axis=0)) / own.std(axis=0)
-        local = (
-            local
-            + (shared - own) / own.std(axis=0) @ np.linalg.lstsq(centred, local - local.mean(axis=0), rcond=None)[0]
-        )
+        local = local + (shared - own) @ local_slopes(own, local, state["response"])
     else:
         local = normal_locals(state, shared, np.random.default_rng(seed))
     layout = site.layout(stick_breaking)
