@@ -85,6 +85,13 @@ def assert_posterior(row, mean, sd, z=4.5):
     assert abs(row["sd"] / sd - 1) < z / np.sqrt(min(row["ess_bulk"], row["ess_tail"]))
 
 
+def assert_calibrated(model, data, simulations, **options):
+    """A right model fails 1% of studies, so a failure is tried again on a fresh study of four times the size."""
+    if not bk.calibrate(model, data, simulations, seed=1, **options).ok:
+        larger = bk.calibrate(model, data, 4 * simulations, seed=2, **options)
+        assert larger.ok, larger
+
+
 def run_python(code, *args, **options):
     result = subprocess.run([sys.executable, "-c", code, *map(str, args)], capture_output=True, text=True, **options)
     assert result.returncode == 0, result.stderr

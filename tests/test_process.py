@@ -18,6 +18,7 @@ import bayeskit as bk
 from bayeskit import memory
 from bayeskit.compiler.stan import names
 from bayeskit.engines import runtime
+from bayeskit.engines.protocol import cores
 
 PREAMBLE = f"""
 import sys, warnings
@@ -116,6 +117,7 @@ if __name__ == "__main__":
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(cores() < 2, reason="on one core, EP starts no worker")
 @pytest.mark.parametrize("end", ["terminate", "kill"])
 def test_workers_end_with_their_parent(end):
     script = 'schools_model().fit(SCHOOLS, "ep", draws=200_000, seed=1)'

@@ -4,7 +4,15 @@ from itertools import product
 
 import numpy as np
 import pytest
-from helpers import HIGH_PARETO_K, assert_posterior, assert_programs_agree, ignoring, quick_fit, scores
+from helpers import (
+    HIGH_PARETO_K,
+    assert_calibrated,
+    assert_posterior,
+    assert_programs_agree,
+    ignoring,
+    quick_fit,
+    scores,
+)
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -245,7 +253,7 @@ def test_a_hidden_chain_is_forecast_from_its_last_state():
 @pytest.mark.parametrize("case", [by_row, chain])
 def test_they_are_calibrated(case):
     model, _ = case()
-    assert bk.calibrate(model, 12, 100, seed=1, chains=1, draws=400, warmup=200).ok
+    assert_calibrated(model, 12, 100, chains=1, draws=400, warmup=200)
 
 
 def test_sums_that_are_too_large_are_refused_at_once():

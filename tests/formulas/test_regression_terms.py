@@ -219,7 +219,7 @@ def test_mistakes_are_named(table, formula, options, message):
 
 
 FORMULAS = {
-    "additions": ("y | cens(side, end) + weights(e) + trunc(lb=2) ~ x", {}),
+    "additions": ("y | cens(side, end) + weights(e) + trunc(lb=0.4) ~ x", {}),
     "se": ("y | se(e) ~ x + (1 | g)", {}),
     "smooths": ("y ~ pair + s(x, by=pair, k=5) + t2(x, z, k=3)", {}),
     "exact gp": ("y ~ gp(rank)", {}),
@@ -243,7 +243,8 @@ FORMULAS = {
 @pytest.mark.parametrize("name", FORMULAS)
 def test_its_stan_agrees_with_numpy(table, name, engine):
     formula, options = FORMULAS[name]
-    assert "y_rep" in assert_programs_agree(bk.regression(formula, **options), table, engine)
+    near_one = table.assign(y=table["y"] / 5, end=table["end"] / 5)  # or the random points are far out in the tails
+    assert "y_rep" in assert_programs_agree(bk.regression(formula, **options), near_one, engine)
 
 
 @pytest.mark.slow

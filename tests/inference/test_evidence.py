@@ -99,7 +99,7 @@ def test_gibbs_matches_enumeration_on_the_diabetes_data(reference, tmp_path):
     model = bk.selection("y ~ " + " + ".join(names[:10]))
     with ignoring(DOUBTFUL_FIT):
         exact, gibbs = model.fit(table, seed=1), model.fit(table, "gibbs", seed=1, draws=3000)
-        everything = bk.selection("y ~ " + " + ".join(names)).fit(table, seed=1, chains=2, draws=200)
+        everything = bk.selection("y ~ " + " + ".join(names)).fit(table, seed=1, chains=2, draws=2000)
     size = gibbs.summary("coef")["ess_bulk"].to_numpy()[1:]
     assert (
         abs(gibbs.inclusion() - exact.inclusion())

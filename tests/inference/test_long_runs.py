@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from helpers import ROOT, SCHOOLS, assert_posterior, normal_mean_model, quick_fit, schools_model
+from helpers import ROOT, SCHOOLS, assert_calibrated, assert_posterior, normal_mean_model, quick_fit, schools_model
 
 import bayeskit as bk
 from bayeskit.inference import nuts, nuts_run
@@ -86,7 +86,7 @@ def assert_runs_on(executor):
     fit = normal_mean_model(1).fit(DATA, seed=1, executor=executor)
     assert_posterior(fit.summary().loc["mu"], 1.5, 0.5)
     assert len(np.unique(fit.posterior["mu"][:, -1])) == 4
-    assert bk.calibrate(normal_mean_model(1), 3, 12, seed=1, chains=1, draws=200, executor=executor).ok
+    assert_calibrated(normal_mean_model(1), 3, 12, chains=1, draws=200, executor=executor)
     return fit
 
 

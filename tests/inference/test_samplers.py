@@ -88,11 +88,11 @@ def test_metropolis_needs_no_gradient():
 
 
 @pytest.mark.parametrize("method", ["tempering", "equi_energy"])
-@pytest.mark.parametrize("gap", [pytest.param(3, marks=pytest.mark.slow), 20])
+@pytest.mark.parametrize("gap", [3, 20])
 @pytest.mark.slow
 def test_the_weights_of_three_modes(method, gap, tmp_path):
-    fit = three_modes(gap).fit(method=method, seed=1)
-    found = np.histogram(fit.posterior["x"], [-99, -gap / 2, gap / 2, 99])[0] / 4000
+    fit = three_modes(gap).fit(method=method, seed=1, draws=2000)
+    found = np.histogram(fit.posterior["x"], [-99, -gap / 2, gap / 2, 99])[0] / 8000
     np.testing.assert_allclose(found, [0.45, 0.1, 0.45], atol=0.03)
     assert gap < 20 or len(fit.hpd("x", 0.6)) == 2
     assert bk.load(fit.save(tmp_path / "fit.nc")).idata["ladder"]["temperature"][0] == 1

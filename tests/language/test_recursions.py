@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import DOUBTFUL_FIT, assert_posterior, assert_programs_agree, ignoring, quick_fit
+from helpers import assert_calibrated, assert_posterior, assert_programs_agree, quick_fit
 from scipy import signal, stats
 
 import bayeskit as bk
@@ -127,8 +127,7 @@ def test_a_missing_step_of_an_autoregression_is_imputed_from_both_sides():
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [arma, garch])
 def test_they_are_calibrated(model):
-    with ignoring(DOUBTFUL_FIT):
-        assert bk.calibrate(model(), 40, 100, seed=1, chains=1, draws=400, warmup=200).ok
+    assert_calibrated(model(), 40, 100, chains=1, draws=400, warmup=200)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import pytest
 from helpers import (
     HIGH_PARETO_K,
     SCHOOLS,
+    assert_calibrated,
     assert_posterior,
     assert_programs_agree,
     ignoring,
@@ -91,7 +92,7 @@ def test_several_sources_are_predicted_simulated_and_calibrated():
     drawn = model.simulate(sources, seed=1)
     assert [len(drawn[name]) for name in ("y", "z", "published")] == [3, 2, 1]
     assert quick_fit(model, drawn).predict()["z"].shape[2] == 2
-    assert bk.calibrate(model, sources, 20, seed=1, chains=1, draws=200, warmup=150).ok
+    assert_calibrated(model, sources, 20, chains=1, draws=200, warmup=150)
 
 
 def test_mistakes_with_sources():

@@ -273,7 +273,7 @@ def test_a_selected_simulation_is_like_a_survey_that_misses_the_faint_ones(light
 @pytest.mark.slow
 def test_selection_removes_the_bias_of_a_magnitude_limit():
     rng, errors = np.random.default_rng(1), {}
-    z = np.append(rng.uniform(0.02, 0.1, 1000), rng.uniform(0.1, 0.8, 3000))
+    z = np.append(rng.uniform(0.02, 0.1, 3000), rng.uniform(0.1, 0.8, 9000))
     design = pd.DataFrame({"z": z, "dmb": 0.05, "dx1": 0.3, "dcolor": 0.03, "cov_m_s": 0, "cov_m_c": 0, "cov_s_c": 0})
     drawn = supernova("flat_lcdm").simulate(design, 1, parameters=FLAT)
     table = design.assign(**{name: drawn[name] for name in ("mb", "x1", "color")})

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DOUBTFUL_FIT, assert_engine_agrees, ignoring, quick_fit, scores
+from helpers import DOUBTFUL_FIT, assert_calibrated, assert_engine_agrees, ignoring, quick_fit, scores
 from scipy import integrate, stats
 from scipy.interpolate import BSpline
 
@@ -211,7 +211,8 @@ def test_a_replaced_prior_keeps_the_parameters_limits(survey):
 
 
 @pytest.mark.slow
-def test_the_kernel_recovers_its_truth_and_reports(survey, tmp_path):
+def test_the_kernel_recovers_its_truth_and_reports(tmp_path):
+    survey = bk.datasets.survey(seed=1)  # with only 300 respondents, the priors pull the degrees down by about 3%
     fit = quick_fit(bk.models.age_kernel(survey.profiles, weights="weight"), survey.table, draws=200)
     ages, truth = np.array([25, 45, 65]), survey.truth
     for draws, value in (
@@ -247,8 +248,7 @@ def test_the_mixing_matrix_recovers_its_own_simulation(survey):
 @pytest.mark.slow
 def test_a_small_kernel_is_calibrated(survey):
     model = bk.models.age_kernel(survey.profiles.only([survey.profiles.groups[k] for k in (0, 1, 6, 7, 12)]))
-    result = bk.calibrate(model, survey.table.head(30), 150, seed=1, chains=1, draws=400, warmup=200)
-    assert result.ok, result
+    assert_calibrated(model, survey.table.head(30), 150, chains=1, draws=400, warmup=200)
 
 
 @pytest.mark.parametrize(

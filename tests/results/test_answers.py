@@ -106,7 +106,7 @@ def test_in_a_declared_model_a_dropped_effect_is_its_mean(is_centred):
 
 
 def assert_mean_of_draws(model, table, parameters):
-    source, count = model._with_data(table), 5000
+    source, count = model._with_data(table), 7500
     at = Evaluator(source.graph, source.data).given({name: np.array(v, float)[None] for name, v in parameters.items()})
     (outcome,) = source.outcomes
     mean, drawn = expectation.mean(outcome, at)[0], simulate.draw(outcome, at, count, np.random.default_rng(1))
@@ -114,7 +114,8 @@ def assert_mean_of_draws(model, table, parameters):
         drawn = drawn[..., None] == 1 + np.arange(mean.shape[-1])
     if outcome.law.name == "VonMises":
         drawn = mean + np.sin(drawn - mean)
-    np.testing.assert_array_less(np.abs(drawn.mean(axis=0) - mean), 4.5 * drawn.std(axis=0) / np.sqrt(count))
+    # Some 2,000 means are compared in all, and 5.5 standard errors make a false alarm among them a chance in 10,000.
+    np.testing.assert_array_less(np.abs(drawn.mean(axis=0) - mean), 5.5 * drawn.std(axis=0) / np.sqrt(count))
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.family}-{case.link}")
