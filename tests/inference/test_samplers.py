@@ -91,7 +91,8 @@ def test_metropolis_needs_no_gradient():
 @pytest.mark.parametrize("gap", [3, 20])
 @pytest.mark.slow
 def test_the_weights_of_three_modes(method, gap, tmp_path):
-    fit = three_modes(gap).fit(method=method, seed=1, draws=2000)
+    with ignoring("may not be reliable.\nThe effective sample size"):  # equi-energy's is cautious, and noisy
+        fit = three_modes(gap).fit(method=method, seed=1, draws=2000)
     found = np.histogram(fit.posterior["x"], [-99, -gap / 2, gap / 2, 99])[0] / 8000
     np.testing.assert_allclose(found, [0.45, 0.1, 0.45], atol=0.03)
     assert gap < 20 or len(fit.hpd("x", 0.6)) == 2

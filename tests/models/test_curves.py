@@ -36,13 +36,13 @@ def test_the_mixture_density_is_as_written_down():
 @pytest.mark.parametrize("shape", COEFFICIENTS)
 @pytest.mark.slow
 def test_groups_of_unequal_size_recover_their_truth(shape):
-    table, truth = ragged(shape)
+    table, truth = ragged(shape, groups=16)  # with fewer, tau is vague and the posteriors have long tails
     fit = quick_fit(bk.models.curve(shape), table, draws=150)
     assert list(fit.posterior["coefficient"].values) == list(COEFFICIENTS[shape])
     gaps = (fit.posterior["a"].mean(("chain", "draw")) - truth["a"]) / fit.posterior["a"].std(("chain", "draw"))
     assert abs(gaps).max() < 4
     assert fit.model._findings(fit)[0].ok
-    assert [len(fit.plot().axes), len(fit.plot("curves", groups=[2, 5]).axes)] == [8, 2]
+    assert [len(fit.plot().axes), len(fit.plot("curves", groups=[2, 5]).axes)] == [12, 2]
 
 
 @pytest.mark.parametrize("seed", range(10))
