@@ -112,7 +112,7 @@ def test_cmdstan_runs_the_rewritten_program(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_a_random_design_mixes_in_few_steps(seed):
-    fit = quick_fit(*random_design(seed), chains=4, draws=1000, warmup=500, target_accept=0.9)
+    fit = quick_fit(*random_design(seed), chains=4, draws=1000, warmup=500)
     assert [finding for finding in fit.diagnose().problems if finding.check != "the priors"] == []
     assert fit.idata["sample_stats"]["n_steps"].mean() < 40
 

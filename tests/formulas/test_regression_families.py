@@ -89,7 +89,8 @@ def test_it_recovers_centre_and_width_and_can_be_used(case, tmp_path):
     np.testing.assert_array_less(np.abs(np.log(found["sd"] / errors)), 0.15 + 3 / np.sqrt(found["ess_bulk"]))
 
     best = log_density(case.at(table["x"].to_numpy(), **case.truth), y).sum()
-    with ignoring(HIGH_PARETO_K):  # of the least value, where a family has a shift
+    excused = [HIGH_PARETO_K] if case.family == "shifted_lognormal" else []  # its least value sways the shift
+    with ignoring(*excused):
         assert abs(fit.loo().elpd - best) < 3 * len(mode)
     new = table[["x", "n"]].head(3)
     assert bk.load(fit.save(tmp_path / "fit.nc")).predict(new, seed=1).equals(fit.predict(new, seed=1))

@@ -91,7 +91,9 @@ def test_metropolis_needs_no_gradient():
 @pytest.mark.parametrize("gap", [3, 20])
 @pytest.mark.slow
 def test_the_weights_of_three_modes(method, gap, tmp_path):
-    with ignoring("may not be reliable.\nThe effective sample size"):  # equi-energy's is cautious, and noisy
+    # Equi-energy's estimate of its effective size is cautious, and noisy.
+    excused = ["may not be reliable.\nThe effective sample size"] if method == "equi_energy" else []
+    with ignoring(*excused):
         fit = three_modes(gap).fit(method=method, seed=1, draws=2000)
     found = np.histogram(fit.posterior["x"], [-99, -gap / 2, gap / 2, 99])[0] / 8000
     np.testing.assert_allclose(found, [0.45, 0.1, 0.45], atol=0.03)

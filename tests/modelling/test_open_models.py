@@ -45,8 +45,7 @@ def test_the_prior_alone_needs_no_outcome_and_has_no_loo(tmp_path):
     fit = bk.load(m.fit({"x": [3, 1]}, prior_only=True, seed=1).save(tmp_path / "fit.nc"))
     assert_posterior(fit.summary().loc["b"], 1, 2)
     standard = fit.predict(seed=1)["y"].values[..., 0] - 3 * fit.posterior["b"].values
-    size = standard.size  # the draws are independent
-    assert_posterior({"mean": standard.mean(), "sd": standard.std(), "ess_bulk": size, "ess_tail": size}, 0, 1)
+    assert stats.kstest(standard.ravel(), "norm").pvalue > 1e-3
     assert "could not be drawn" not in fit.report(tmp_path / "report.html").read_text()
     with pytest.raises(bk.ModelError, match="prior"):
         fit.loo()
