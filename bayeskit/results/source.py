@@ -147,13 +147,17 @@ class Source:
         """Whether there is a likelihood, for LOO to take apart."""
         return bool(self.conditioned.having("observed"))
 
+    def known_argument(self, outcome: Variable, position: int) -> Array:
+        """An argument of an outcome's distribution that is data, with a value for each cell of the outcome."""
+        value = Evaluator(self.graph, self.data)(outcome.args[position])[0]
+        return np.broadcast_to(value.T, self.data.shape(outcome.shape)[::-1]).T
+
     def weights(self, outcome: Variable) -> Array:
         """How many times each cell of an outcome counts in the likelihood. A weight that is not data counts as 1."""
-        shape, wrapping = self.data.shape(outcome.shape), outcome.law.wrapping
-        if not (wrapping and wrapping.kind == "weighted" and self.graph.is_data(outcome.args[-1])):
-            return np.ones(shape)
-        weights = Evaluator(self.graph, self.data)(outcome.args[-1])[0]
-        return np.broadcast_to(weights.T, shape[::-1]).T
+        wrapping = outcome.law.wrapping
+        if wrapping and wrapping.kind == "weighted" and self.graph.is_data(outcome.args[-1]):
+            return self.known_argument(outcome, -1)
+        return np.ones(self.data.shape(outcome.shape))
 
     def observed(self) -> xr.Dataset:
         """The outcomes, with NaN in any cell that holds no observation."""

@@ -138,8 +138,10 @@ def local_slopes(shared: Array, local: Array, laplace: Array) -> Array:
         _regression(shared[rows], residuals[rows]) for rows in (slice(None), slice(half), slice(half, None))
     )
     precision = 1 / residuals.var(axis=0)
-    signal, total = (first * second) @ precision, whole**2 @ precision
-    return laplace + np.clip(signal / np.maximum(total, 1e-300), 0, 1)[:, None] * whole
+    # The halves' noise is independent, so their product estimates the square of the true correction.
+    signal, signal_and_noise = (first * second) @ precision, whole**2 @ precision
+    trusted_share = np.clip(signal / np.maximum(signal_and_noise, 1e-300), 0, 1)
+    return laplace + trusted_share[:, None] * whole
 
 
 def local_draws(

@@ -26,7 +26,7 @@ _POWERS = np.linspace(1, 3, 9)
 _REDSHIFT_BINS = 12
 #: Past this sd of log(-w) at a given Omega_m, there is no ridge to speak of.
 _WIDEST = 0.2
-#: Past this chi-square for each supernova, the rough posterior is too narrow, and would slow the sampler.
+#: Past this mean chi-square of a supernova, the rough posterior is too narrow, and would slow the sampler.
 _WORST_CHI_SQUARE = 4.0
 
 
@@ -100,7 +100,8 @@ def straighten(graph: Graph, data: Dataset | None) -> Graph:
     matter_free, w_free = (Expr(Variable(f"{name}_free", "parameter", ()).node) for name in ("Omega_m", "w"))
 
     scaled, softened = matter**ridge.power / ridge.knee, ridge.knee * fn.log1p_exp(matter_free)
-    # Far to the left Omega_m rounds to zero. As (1 - power) * log(Omega_m), this would be +inf there and trap a chain.
+    # Where Omega_m rounds to zero, this ratio is 0 / 0, and Stan rejects the point.
+    # The equal form (1 - power) * log(Omega_m) would be +inf there, and would trap a chain.
     log_jacobian = fn.log(matter / softened) - fn.log1p_exp(-matter_free)
     origin = scaled + fn.log(-fn.expm1(-scaled))
     new = {"Omega_m": _restated(graph, graph["Omega_m"], origin, softened ** (1 / ridge.power), log_jacobian)}

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from bayeskit.language.evaluate import Evaluator
 from bayeskit.language.graph import Variable
 from bayeskit.language.nodes import Array
 from bayeskit.language.wrappers import censoring
@@ -62,10 +61,10 @@ def _plain(title: str, data: Array, copies: Array) -> Replicates:
 
 
 def _suited(plain: Replicates, source: Source, outcome: Variable) -> Replicates:
-    family, at = outcome.law, Evaluator(source.graph, source.data)
+    family = outcome.law
 
     def argument(position: int) -> Array:
-        return np.broadcast_to(at(outcome.args[position])[0].T, source.data.shape(outcome.shape)[::-1]).T.ravel()
+        return source.known_argument(outcome, position).ravel()
 
     plain = replace(plain, weights=source.weights(outcome).ravel())
     if (position := censoring.side_position(family)) is not None and (side := argument(position)).any():
